@@ -1,0 +1,1 @@
+"""Sparse lower-triangular factors: patterns, orderings and compiled kernels. Knows no Pyro."""

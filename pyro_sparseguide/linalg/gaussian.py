@@ -1,0 +1,98 @@
+"""``N(loc, (T T')^-1)`` in NumPy arrays, for the code that needs no gradients."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .inverse import marginal_variances
+from .jit import kernel
+from .pattern import Pattern
+from .triangular import solve
+
+_CHUNK_ELEMENTS = 1 << 22
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    loc: np.ndarray
+    pattern: Pattern
+    values: np.ndarray
+
+    @classmethod
+    def diagonal(cls, loc: np.ndarray, pattern: Pattern, scale: np.ndarray | float) -> "Gaussian":
+        values = np.zeros(pattern.nnz)
+        values[pattern.diagonal] = 1 / scale
+        return cls(loc, pattern, values)
+
+    @property
+    def dim(self) -> int:
+        return self.pattern.dim
+
+    @cached_property
+    def sd(self) -> np.ndarray:
+        """The marginal standard deviations."""
+        return np.sqrt(marginal_variances(self.pattern, self.values))
+
+    def place(self, noise: np.ndarray) -> np.ndarray:
+        """``loc + T^-T noise``: standard normal noise becomes draws."""
+        points = solve(self.pattern, self.values, noise, transpose=True)
+        points += self.loc
+        return points
+
+    def whiten(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient in the draws as a gradient in the noise that they came from."""
+        return solve(self.pattern, self.values, gradient)
+
+    def log_prob(self, noise: np.ndarray) -> np.ndarray:
+        """The log density of the draws that ``noise`` gives."""
+        constant = np.log(self.values[self.pattern.diagonal]).sum()
+        constant -= self.dim * math.log(2 * math.pi) / 2
+        return constant - np.einsum("...i,...i->...", noise, noise) / 2
+
+    def around(self, coordinates: np.ndarray) -> tuple["Gaussian", np.ndarray]:
+        """The smallest exact marginal that holds these coordinates, and where they are in it."""
+        wanted = np.zeros(self.dim, bool)
+        wanted[self.pattern.position[coordinates]] = True
+        _add_ancestors(self.pattern.starts, self.pattern.rows, wanted)
+        if wanted.all():
+            return self, coordinates
+        kept = np.sort(self.pattern.order[wanted])
+        pattern, entries = self.pattern.restrict(kept)
+        marginal = Gaussian(self.loc[kept], pattern, self.values[entries])
+        return marginal, np.searchsorted(kept, coordinates)
+
+    def sample(self, count: int, rng: np.random.Generator, coordinates: np.ndarray) -> np.ndarray:
+        """Draws of some coordinates, in little more memory than the result."""
+        marginal, places = self.around(coordinates)
+        out = np.empty((count, len(places)))
+        for rows in chunks(count, marginal.dim):
+            noise = rng.standard_normal((rows.stop - rows.start, marginal.dim))
+            out[rows] = marginal.place(noise)[:, places]
+        return out
+
+    def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The block of the covariance with rows ``a`` and columns ``b``."""
+        if len(a) > len(b):
+            return self.covariance(b, a).T
+        marginal, places = self.around(np.append(a, b))
+        out = np.empty((len(a), len(b)))
+        for rows in chunks(len(a), marginal.dim):
+            units = places[rows, None] == np.arange(marginal.dim)
+            block = solve(marginal.pattern, marginal.values, marginal.whiten(units), transpose=True)
+            out[rows] = block[:, places[len(a) :]]
+        return out
+
+
+def chunks(count: int, width: int) -> list[slice]:
+    """Split ``count`` rows of ``width`` elements into pieces of a bounded size."""
+    step = max(_CHUNK_ELEMENTS // width, 1)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+@kernel
+def _add_ancestors(starts: np.ndarray, rows: np.ndarray, wanted: np.ndarray) -> None:
+    for j in range(len(wanted)):
+        if wanted[j] and starts[j + 1] - starts[j] > 1:
+            wanted[rows[starts[j] + 1]] = True
