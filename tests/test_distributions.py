@@ -23,7 +23,9 @@ def dense_series(coefficients, scale, length, start):
         mean, state = step @ mean, step @ state @ step.T + shock
         means.append(mean[0])
         for u in range(t, length):
-            covariance[t, u] = covariance[u, t] = (np.linalg.matrix_power(step, u - t) @ state)[0, 0]
+            covariance[t, u] = covariance[u, t] = (np.linalg.matrix_power(step, u - t) @ state)[
+                0, 0
+            ]
     return dist.MultivariateNormal(torch.tensor(means), torch.tensor(covariance))
 
 

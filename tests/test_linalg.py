@@ -57,21 +57,19 @@ def test_gram_cholesky_and_selected_inverse(case):
     matrix = to_dense(pattern, values).numpy()
     precision, places = matrix @ matrix.T, entry_places(pattern)
     assert_allclose(gram(pattern, values), precision[places], atol=1e-12)
-    factor, added = cholesky(pattern, precision[places], np.zeros(pattern.dim))
-    assert_allclose(factor, values, atol=1e-10)
-    assert not added.any()
+    assert_allclose(cholesky(pattern, precision[places])[0], values, atol=1e-10)
     assert_allclose(selected_inverse(pattern, values), np.linalg.inv(precision)[places], atol=1e-10)
 
 
 @pytest.mark.parametrize("case", FACTORS)
-def test_indefinite_matrices_get_a_diagonal_added(case):
+def test_schur_complement_and_indefinite_matrices(case):
     pattern, values = random_factor(*case)
-    entries = gram(pattern, values)
-    entries[pattern.diagonal[::3]] -= 10
-    factor, added = cholesky(pattern, entries, np.full(pattern.dim, 0.5))
-    assert added.any() and (factor[pattern.diagonal] ** 2 >= 0.5 - 1e-12).all()
-    entries[pattern.diagonal] += added
-    assert_allclose(gram(pattern, factor), entries, atol=1e-9)
+    entries, spared = gram(pattern, values), pattern.dim // 3
+    last = pattern.order[pattern.dim - spared :]
+    corner = to_dense(pattern, values).numpy()[np.ix_(last, last)]
+    assert_allclose(cholesky(pattern, entries, spared)[1], corner @ corner.T, atol=1e-10)
+    entries[-1] -= 10
+    assert cholesky(pattern, entries) is None
 
 
 @pytest.mark.parametrize("case", FACTORS)

@@ -1,6 +1,4 @@
-"""Numeric Cholesky on a fixed pattern, modified so that it never fails."""
-
-from collections.abc import Callable
+"""Numeric Cholesky on a fixed pattern, with dense trailing blocks handed to BLAS."""
 
 import numpy as np
 import torch
@@ -10,33 +8,31 @@ from .pattern import Pattern
 
 
 def cholesky(
-    pattern: Pattern,
-    matrix: np.ndarray,
-    floor: np.ndarray,
-    tail: int | None = None,
-    combine: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Factor ``A + E``, where ``E`` is diagonal and zero unless ``A`` is nearly indefinite.
+    pattern: Pattern, matrix: np.ndarray, spared: int = 0
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Factor all but the last ``spared`` columns of a symmetric matrix.
 
-    :param matrix: the lower triangle of ``A``, as entries of the pattern.
-    :param floor: for each coordinate, the least pivot (squared diagonal) to accept. A negative
-        pivot is first replaced by its magnitude.
-    :param tail: how many trailing columns to treat as a dense block.
-    :param combine: applied to that block's Schur complement before it is factored.
-    :return: the factor's entries, and the diagonal of ``E`` by coordinate.
+    :param matrix: its lower triangle, as entries of the pattern.
+    :return: the factor's entries, and the dense Schur complement of the spared columns, whose
+        own entries are left for the caller. ``None`` if the factored part is not positive definite.
     """
-    tail = pattern.dense_tail if tail is None else tail
-    values, floor, added = matrix.copy(), floor[pattern.order], np.zeros(pattern.dim)
-    first = pattern.dim - tail
+    tail, values = max(pattern.dense_tail, spared), matrix.copy()
     entries, rows, columns = pattern.tail_entries(tail)
     block = np.zeros((tail, tail))  # held transposed, so that a column is contiguous
     block[columns, rows] = values[entries]
-    _eliminate(pattern.starts, pattern.rows, values, floor, added, block)
-    if tail:
-        block = combine(block) if combine else block
-        _factor_block(torch.from_numpy(block), floor[first:], added[first:])
+    if not _eliminate(pattern.starts, pattern.rows, values, block):
+        return None
+    count, upper = tail - spared, torch.from_numpy(block)
+    if count:
+        head, info = torch.linalg.cholesky_ex(upper[:count, :count].T)
+        if info:
+            return None
+        side = torch.linalg.solve_triangular(head, upper[:count, count:], upper=False)
+        upper[:count, :count], upper[:count, count:] = head.T, side
+        upper[count:, count:] -= side.T @ side
         values[entries] = block[columns, rows]
-    return values, added[pattern.position]
+    schur = np.triu(block[count:, count:])
+    return values, schur + np.triu(schur, 1).T
 
 
 def gram(pattern: Pattern, values: np.ndarray) -> np.ndarray:
@@ -55,24 +51,6 @@ def dense_block(pattern: Pattern, values: np.ndarray, size: int) -> torch.Tensor
     block = np.zeros((size, size))
     block[rows, columns] = values[entries]
     return torch.from_numpy(block)
-
-
-def _factor_block(upper: torch.Tensor, floor: np.ndarray, added: np.ndarray) -> None:
-    """Factor in place, by LAPACK where no pivot needs raising and by halves where one does."""
-    factor, info = torch.linalg.cholesky_ex(upper.T)
-    if info == 0 and (factor.diagonal().numpy() ** 2 >= floor).all():
-        upper.copy_(factor.T)
-    elif len(upper) == 1:
-        pivot = max(abs(upper.item()), floor[0])
-        added[0] = pivot - upper.item()
-        upper.fill_(pivot**0.5)
-    else:
-        half = len(upper) // 2
-        head, side, rest = upper[:half, :half], upper[:half, half:], upper[half:, half:]
-        _factor_block(head, floor[:half], added[:half])
-        side.copy_(torch.linalg.solve_triangular(head.T, side, upper=False))
-        rest -= side.T @ side
-        _factor_block(rest, floor[half:], added[half:])
 
 
 @kernel
@@ -101,22 +79,16 @@ def _add_column(
 
 
 @kernel
-def _eliminate(
-    starts: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    floor: np.ndarray,
-    added: np.ndarray,
-    block: np.ndarray,
-) -> None:
+def _eliminate(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, block: np.ndarray) -> bool:
     for j in range(len(starts) - 1 - len(block)):
-        pivot = max(abs(values[starts[j]]), floor[j])
-        added[j] = pivot - values[starts[j]]
-        root = np.sqrt(pivot)
+        if not values[starts[j]] > 0:
+            return False
+        root = np.sqrt(values[starts[j]])
         values[starts[j]] = root
         for p in range(starts[j] + 1, starts[j + 1]):
             values[p] /= root
         _add_column(starts, rows, values, j, -1.0, values, block)
+    return True
 
 
 @kernel

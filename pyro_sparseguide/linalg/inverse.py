@@ -34,8 +34,7 @@ def precondition_columns(
 
     :return: the solved entries (zero on the diagonal), and each column's squared norm.
     """
-    out, sizes = np.zeros(pattern.nnz), np.diff(pattern.starts)[::-1]
-    full = int(np.cumprod(sizes == np.arange(1, pattern.dim + 1)).sum())
+    out, full = np.zeros(pattern.nnz), pattern.full_tail
     entries, rows, columns = pattern.tail_entries(full)
     tail = dense_block(pattern, values, full)
     white = (tail.T @ dense_block(pattern, gradient, full).tril(-1)).tril(-1)

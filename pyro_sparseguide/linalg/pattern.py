@@ -49,6 +49,11 @@ class Pattern:
         return np.repeat(np.arange(self.dim), np.diff(self.starts))
 
     @cached_property
+    def full_tail(self) -> int:
+        """How many trailing columns have no zeros at all."""
+        return int(np.cumprod(np.diff(self.starts)[::-1] == np.arange(1, self.dim + 1)).sum())
+
+    @cached_property
     def dense_tail(self) -> int:
         """How many trailing columns are full enough to be handed to BLAS as one block."""
         sizes = np.arange(1, self.dim + 1)

@@ -1,0 +1,11 @@
+"""Fast variational inference for hierarchical and time-series models in Pyro."""
+
+from .elbo import TraceSTL_ELBO
+from .fitting import fit
+from .guide.sparse_gaussian import AutoSparseGaussian
+from .inference.stopping import StoppingRule
+from .optim import Adadelta
+from .results.result import load
+
+__version__ = "0.1.0"
+__all__ = ["Adadelta", "AutoSparseGaussian", "StoppingRule", "TraceSTL_ELBO", "fit", "load"]

@@ -1,0 +1,245 @@
+"""Record the aten operations of one run as a graph.
+
+Only operations that depend on the inputs are kept; all else is folded into constants. Values are
+tracked by their storage, so writes in place, through any view, become ordinary operations.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import torch
+from torch.multiprocessing.reductions import StorageWeakRef
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from .nodes import Graph, Node, aten, is_random, op_name, snapshot, substitute
+
+_SHAPE_ONLY = {
+    *("empty_like", "full_like", "ones_like", "zeros_like", "is_same_size"),
+    *("new_empty", "new_empty_strided", "new_full", "new_ones", "new_zeros"),
+}
+_LEAVE_TORCH = {"numpy", "tolist", "__array__", "__dlpack__"}
+
+
+@dataclass
+class Recording:
+    """A graph, and why it may hold only at the point where it was recorded."""
+
+    graph: Graph
+    #: Pairs of a node and the value that it must have everywhere, from argument validation.
+    checks: list[tuple[Node, Any]]
+    #: What the function does that a graph cannot repeat, in words; empty if nothing.
+    obstacle: str = ""
+    #: Whether derivatives may flow through code that the graph does not show.
+    opaque: bool = False
+
+
+def record(function: Callable[..., Sequence[Any]], inputs: Sequence[torch.Tensor]) -> Recording:
+    """Run ``function(*inputs)``. It may also reach the inputs as tensors that it already holds."""
+    recorder = _Recorder()
+    nodes = [recorder.define(x, Node(None, (), tuple(x.shape), x.dtype)) for x in inputs]
+    with _ExitWatcher(recorder), recorder:
+        outputs = function(*inputs)
+    graph = Graph(nodes, [recorder.read(output) for output in outputs])
+    if any(is_random(node.op) for node in graph.nodes):
+        recorder.obstruct("it draws random numbers of its own")
+    return Recording(graph, recorder.checks, recorder.obstacle, recorder.opaque)
+
+
+def _storage(tensor: torch.Tensor) -> int:
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else -id(tensor)
+
+
+def _geometry(tensor: torch.Tensor) -> tuple:
+    if tensor.layout != torch.strided:
+        return ()
+    return tensor.shape, tensor.stride(), tensor.storage_offset()
+
+
+@dataclass(slots=True)
+class _Buffer:
+    """A storage that depends on the inputs: its contents, and the views known to be current."""
+
+    keepsake: Any  # keeps the storage's address from being reused, but not its memory
+    geometry: tuple
+    base: Any
+    views: dict[tuple, Node] = field(default_factory=dict)
+
+    def cells(self, view: torch.Tensor) -> torch.Tensor:
+        """Where each element of ``view`` lies in the flattened base."""
+        table = torch.full((view.untyped_storage().nbytes() // view.element_size(),), -1)
+        base = table.as_strided(*self.geometry)
+        base.copy_(torch.arange(base.numel()).view(base.shape))
+        return table.as_strided(*_geometry(view)).flatten()
+
+
+class _Recorder(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.buffers: dict[int, _Buffer] = {}
+        self.constants: dict[int, dict[tuple, tuple[torch.Tensor, torch.Tensor]]] = {}
+        self.checks: list[tuple[Node, Any]] = []
+        self.obstacle, self.opaque = "", False
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # otherwise the first dispatch imports Dynamo, which takes a second or two
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        name, random, writes = _describe(op)
+        tensors: list[torch.Tensor] = []
+        substitute((args, kwargs), tensors.append, torch.Tensor)
+        live = any(_storage(t) in self.buffers for t in tensors) and name not in _SHAPE_ONLY
+        # Autograd works out the shapes of its symbolic zeros on the meta device.
+        if not (live or random) or kwargs.get("device") == torch.device("meta"):
+            if writes:
+                self.constants.pop(_storage(kwargs.get("out", tensors[0])), None)
+            return op(*args, **kwargs)
+        operands, options = substitute((args, kwargs), self.read, torch.Tensor)
+        if writes:
+            return self._write(op, args, kwargs, operands, options)
+        result = op(*args, **kwargs)
+        if name == "_linalg_check_errors":
+            self.checks.append((operands[0], 0))
+        elif name == "_local_scalar_dense" and operands[0].op is aten._is_all_true.default:
+            self.checks.append((operands[0].args[0], True))
+        elif isinstance(result, torch.Tensor):
+            self._note_shape(op, operands)
+            if name != "as_strided":  # read() rebuilds such a view from the storage
+                self.define(result, Node(op, operands, tuple(result.shape), result.dtype, options))
+        elif isinstance(result, list | tuple):
+            self._note_shape(op, operands)
+            whole = Node(op, operands, (), None, options)
+            for i, part in enumerate(result):
+                if isinstance(part, torch.Tensor):
+                    item = Node(operator.getitem, (whole, i), tuple(part.shape), part.dtype)
+                    self.define(part, item)
+        elif result is not None:
+            self.leave("it branches on a latent value, or reads one as a Python number")
+        return result
+
+    def obstruct(self, reason: str) -> None:
+        self.obstacle = self.obstacle or reason
+
+    def leave(self, reason: str) -> None:
+        """A value left torch. Where autograd is off, a custom backward pass may bring it back."""
+        self.obstruct(reason)
+        self.opaque |= not torch.is_grad_enabled()
+
+    def define(self, tensor: torch.Tensor, node: Node) -> Node:
+        key, geometry = _storage(tensor), _geometry(tensor)
+        if key not in self.buffers:
+            keepsake = StorageWeakRef(tensor.untyped_storage()) if geometry else tensor
+            self.buffers[key] = _Buffer(keepsake, geometry, node)
+        return self.buffers[key].views.setdefault(geometry, node)
+
+    def read(self, tensor: torch.Tensor) -> Any:
+        """The node that holds this tensor's present value, or a copy if it is a constant."""
+        key, geometry = _storage(tensor), _geometry(tensor)
+        buffer = self.buffers.get(key)
+        if buffer is None:
+            known = self.constants.setdefault(key, {})
+            if geometry not in known:
+                known[geometry] = tensor, snapshot(tensor)
+            return known[geometry][1]
+        if geometry not in buffer.views:
+            node = buffer.base
+            if geometry != buffer.geometry:
+                cells = buffer.cells(tensor)
+                if (cells < 0).any():
+                    self.obstruct("a parameter shares its memory with another tensor")
+                    self.opaque, cells = True, cells.clamp(min=0)
+                picked = (_flat(node), 0, cells)
+                node = Node(aten.index_select.default, picked, (len(cells),), tensor.dtype)
+                node = _reshape(node, tuple(tensor.shape))
+            buffer.views[geometry] = node
+        return buffer.views[geometry]
+
+    def _note_shape(self, op: Any, operands: tuple) -> None:
+        if torch.Tag.dynamic_output_shape in op.tags:
+            masks = operands[1] if op_name(op) == "index" else None
+            if masks is None or any(type(m) is Node and m.dtype == torch.bool for m in masks):
+                self.obstruct("the shape of a tensor depends on a latent value")
+
+    def _write(self, op: Any, args: tuple, kwargs: dict, operands: tuple, options: dict) -> Any:
+        name, random, _ = _describe(op)
+        target, pure = args[0], _pure_version(op)
+        if pure is None and not random:
+            self.obstruct(f"it uses {op} in place")
+            self.opaque = True
+            return op(*args, **kwargs)
+        if _storage(target) not in self.buffers:
+            whole = target.new_empty(0).set_(target.untyped_storage())
+            keepsake = StorageWeakRef(target.untyped_storage())
+            base = target if target.is_contiguous() and target.numel() == len(whole) else whole
+            self.buffers[_storage(target)] = _Buffer(keepsake, _geometry(base), snapshot(base))
+        result = op(*args, **kwargs)
+        shape, dtype = tuple(target.shape), target.dtype
+        if name in ("copy_", "fill_") and type(operands[1]) is Node:
+            source = operands[1]
+            node = Node(aten._to_copy.default, (source,), source.shape, dtype, {"dtype": dtype})
+            node = Node(aten.expand.default, (node, list(shape)), shape, dtype)
+        elif name in ("copy_", "fill_", "zero_"):
+            node = Node(aten.clone.default, (snapshot(target),), shape, dtype)
+        else:
+            node = Node(pure or op, operands, shape, dtype, options)
+        if torch.Tag.inplace_view not in op.tags:
+            self._store(target, node)
+        self.define(target, node)
+        return result
+
+    def _store(self, target: torch.Tensor, node: Node) -> None:
+        buffer = self.buffers[_storage(target)]
+        buffer.views = {}
+        if _geometry(target) == buffer.geometry:
+            buffer.base = node
+        else:
+            base = _flat(buffer.base)
+            parts = (base, 0, buffer.cells(target), _flat(node))
+            merged = Node(aten.scatter.src, parts, tuple(base.shape), node.dtype)
+            buffer.base = _reshape(merged, tuple(buffer.geometry[0]))
+
+
+class _ExitWatcher(TorchFunctionMode):
+    """Sees the ways out of torch that dispatch no operation."""
+
+    def __init__(self, recorder: _Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _LEAVE_TORCH:
+            if _storage(args[0]) in self.recorder.buffers:
+                self.recorder.leave("it passes a latent value out of torch")
+        return func(*args, **(kwargs or {}))
+
+
+@cache
+def _describe(op: Any) -> tuple[str, bool, bool]:
+    return op_name(op), is_random(op), op._schema.is_mutable
+
+
+@cache
+def _pure_version(op: Any) -> Any:
+    """The overload that takes the same arguments as an in-place one and returns a new tensor."""
+
+    def signature(overload: Any) -> list[str]:
+        return [str(a.type) for a in overload._schema.arguments]
+
+    packet = getattr(aten, op_name(op).removesuffix("_"), None)
+    for overload in (getattr(packet, name) for name in (packet.overloads() if packet else ())):
+        if not overload._schema.is_mutable and signature(overload) == signature(op):
+            return overload
+    return None
+
+
+def _reshape(node: Node, shape: tuple[int, ...]) -> Node:
+    return Node(aten.reshape.default, (node, list(shape)), shape, node.dtype)
+
+
+def _flat(value: Any) -> Any:
+    return _reshape(value, (value.size,)) if type(value) is Node else value.flatten()

@@ -1,0 +1,145 @@
+"""Match a guide to a model: choose its structure, and notice when a later call does not fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+from pyro import poutine
+
+from ..errors import name_sites
+from ..structure.factor import Structure, build_structure, read_structure
+from ..structure.interactions import Interactions
+from ..target.layout import Layout
+from ..target.prototype import Prototype, init_to_centre, without_blocks
+from ..target.running import Call, sample_sites, store_restored_on_error
+from ..target.target import Target, plate_interactions
+from .minibatch import check_separable, elimination_stages, is_subsampled
+
+
+def set_up(guide: Any, args: tuple, kwargs: dict) -> tuple[Prototype, Structure]:
+    """Study the model for a guide's first call. The guide itself is not changed."""
+    prototype = Prototype(Call(guide.model, args, kwargs), guide._init_loc_fn)
+    layout = prototype.layout
+    plates = subsampled_plates(guide, prototype)
+    whole = without_blocks(guide.model if guide.master is None else guide.master().model)
+    context = prototype
+    if whole is not guide.model:
+        context = Prototype(Call(whole, args, kwargs), _start_of(prototype), keep=layout.sites)
+        if context.layout.sizes != layout.sizes:  # the part is not a view of that model
+            context = prototype
+    if context.unexpanded:
+        found = plate_interactions(layout)
+        if not plates:
+            found |= Target(context).interactions(guide._max_nnz)
+        return prototype, choose_structure(guide, layout, lambda: found, plates)
+    target = Target(context)
+    return prototype, choose_structure(
+        guide, layout, lambda: target.interactions(guide._max_nnz), plates
+    )
+
+
+def choose_structure(
+    guide: Any,
+    layout: Layout,
+    find: Callable[[], Interactions],
+    plates: set[str],
+    last: np.ndarray | None = None,
+) -> Structure:
+    """:param last: coordinates that must end the order, in this order."""
+    supplied = guide._given_structure is not None
+    found = read_structure(guide._given_structure, layout.sizes) if supplied else find()
+    stages = elimination_stages(layout, plates)
+    if last is not None:
+        stages[last] = np.arange(1, len(last) + 1)
+    structure = build_structure(found, layout.sizes, guide._max_nnz, stages, supplied)
+    check_separable(layout, structure._pattern, plates)
+    return structure
+
+
+def subsampled_plates(guide: Any, prototype: Prototype) -> set[str]:
+    """The plates over latents that the model or ``create_plates`` subsamples."""
+    owner = guide if guide.master is None else guide.master()
+    created: Any = []
+    if owner.create_plates is not None:
+        with poutine.block():
+            created = owner.create_plates(*prototype.given.args, **prototype.given.kwargs)
+        created = [created] if isinstance(created, pyro.plate) else list(created)
+    for node in prototype.latents:
+        for frame in node["cond_indep_stack"]:
+            if frame.name not in prototype.subsampled:
+                continue
+            if not frame.vectorized:
+                raise ValueError(
+                    f"Site {node['name']!r} is in the subsampled sequential plate {frame.name!r}. "
+                    "Write it as a vectorised plate (with pyro.plate), or do not subsample it."
+                )
+            own = prototype.subsampled[frame.name][1] is not None
+            if own and frame.name not in [plate.name for plate in created]:
+                raise ValueError(
+                    f"The model picks its own subsample of plate {frame.name!r}, which holds "
+                    f"{name_sites([node['name']])}. Pass create_plates to AutoSparseGaussian, "
+                    "returning that plate with the same indices, and train it with SVI."
+                )
+    names = {plate.name for plate in created if is_subsampled(plate)} | set(prototype.subsampled)
+    return names & {plate.name for site in prototype.layout for plate in site.plates}
+
+
+class CallChecker:
+    """Runs the model again, to compare its sites, whenever the arguments look different."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._seen = layout, set[Any]()
+        self._by_value, self._observed = True, set[str]()
+
+    def accept(self, call: Call, prototype: Prototype) -> None:
+        self._by_value = not prototype.subsampled  # minibatches of indices differ every time
+        self._observed = {s["name"] for s in sample_sites(prototype.trace) if s["is_observed"]}
+        self._seen.add((self._signature((call.args, call.kwargs)), False))
+
+    def check(self, call: Call, predicting: bool) -> None:
+        """When ``predicting``, sites that the guide lacks are fine: the model draws them."""
+        signature = self._signature((call.args, call.kwargs))
+        if (
+            not (call.args or call.kwargs)
+            or {(signature, predicting), (signature, False)} & self._seen
+        ):
+            return
+        with store_restored_on_error(), torch.random.fork_rng(devices=[]):
+            prototype = Prototype(call, init_to_centre, keep=self._layout.sites)
+            shapes = {site.name: site.shape for site in prototype.layout}
+            shapes |= {
+                n: tuple(v.shape) for n, v in prototype.held.items() if n not in self._observed
+            }
+            self._layout.check_shapes(shapes, extra_allowed=predicting)
+        self._by_value &= not prototype.subsampled
+        if len(self._seen) < 10_000:
+            self._seen.add((signature, predicting))
+
+    def _signature(self, value: Any) -> Any:
+        if isinstance(value, torch.Tensor):
+            sizing = self._by_value and value.dtype == torch.int64 and value.numel()
+            return tuple(value.shape), int(value.max()) if sizing and not value.is_sparse else None
+        if isinstance(value, dict):
+            return tuple((str(key), self._signature(item)) for key, item in value.items())
+        if isinstance(value, list | tuple):
+            return len(value), tuple(map(self._signature, value[:20]))
+        if isinstance(value, int | str | None):
+            return value
+        return type(value).__name__, str(getattr(value, "shape", ""))
+
+
+def _start_of(prototype: Prototype) -> Callable:
+    """An ``init_loc_fn`` that repeats a prototype's values, with the default for other sites."""
+    values = {node["name"]: node["value"] for node in prototype.latents}
+
+    def start(site: dict[str, Any]) -> torch.Tensor:
+        value = values.get(site["name"])
+        return (
+            value
+            if value is not None and value.shape == site["fn"].shape()
+            else init_to_centre(site)
+        )
+
+    return start

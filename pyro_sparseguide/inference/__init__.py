@@ -1,0 +1,1 @@
+"""The fitting loops, their stopping rules, and refinement by HMC."""

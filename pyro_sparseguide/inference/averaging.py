@@ -1,0 +1,97 @@
+"""Average the iterates in growing windows, and stop when two windows agree.
+
+The gap between consecutive windows holds both the noise of their averages and any drift. As the
+windows grow with the run, noise shrinks while a drift, however slow, shows ever more.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.gaussian import Gaussian
+from ..linalg.triangular import multiply
+from .gain import Gain
+from .problem import Problem
+
+_GROWTH = 1.3
+
+
+class _Window:
+    """Sums of iterates, with ``T`` as a log diagonal and regression coefficients."""
+
+    def __init__(self, like: Gaussian) -> None:
+        self.like, self.count = like, 0
+        self.loc, self.factor = np.zeros(like.dim), np.zeros(like.pattern.nnz)
+        self.gradients: list[np.ndarray] = []
+
+    def add(self, q: Gaussian) -> None:
+        heads = q.pattern.starts[:-1]
+        factor = q.values / q.values[heads][q.pattern.columns]
+        factor[heads] = np.log(q.values[heads])
+        self.loc += q.loc
+        self.factor += factor
+        self.count += 1
+
+    def mean(self, *others: "_Window") -> Gaussian:
+        windows, pattern = (self, *others), self.like.pattern
+        count, heads = sum(w.count for w in windows), pattern.starts[:-1]
+        values = np.sum([w.factor for w in windows], axis=0) / count
+        diagonal = np.exp(values[heads])
+        values[heads] = 1
+        values *= diagonal[pattern.columns]
+        return replace(self.like, loc=sum(w.loc / count for w in windows), values=values)
+
+
+class Averager:
+    """:param gain: tells how flat the ELBO is along the globals, and so what a gap there costs."""
+
+    def __init__(self, problem: Problem, like: Gaussian, length: int, gain: Gain) -> None:
+        self._problem, self._length, self._gain = problem, float(length), gain
+        self._open = _Window(like)
+        self._closed: tuple[_Window, Gaussian] | None = None
+        #: The mean of the last two full windows, once there are two.
+        self.average: Gaussian | None = None
+        #: For each coordinate, its gap between those windows as a multiple of what is tolerated.
+        self.gaps = np.zeros(like.dim)
+        self.drifting = False
+        # Draws of a large model are dear, and its posterior is narrow, so ask less of it.
+        self._tolerance = 0.1 * float(np.clip((problem.work / 1e5) ** 0.25, 1, 3))
+
+    def add(self, q: Gaussian, gradient: np.ndarray) -> bool | None:
+        """Whether the fit has converged, or ``None`` until two windows can be compared."""
+        window, gain = self._open, self._gain
+        window.add(q)
+        window.gradients.append(gradient[gain.coordinates])
+        if window.count < self._length:
+            return None
+        earlier, self._closed = self._closed, (window, window.mean())
+        self._open = _Window(q)
+        if earlier is None:
+            return None
+        self._length *= _GROWTH
+        if self._length > 25:  # heavy-tailed noise falls too slowly to hold out for more
+            self._tolerance = min(1.2 * self._tolerance, 0.3)
+        self.average = window.mean(earlier[0])
+        pulls = np.array(earlier[0].gradients + window.gradients)
+        error = pulls.std(0, ddof=1) / len(pulls) ** 0.5
+        pull = np.where(np.abs(pulls.mean(0)) > 3 * error, pulls.mean(0), 0)
+        self.drifting = bool(pull @ gain.matrix @ pull > self._tolerance**2)
+        return self._compare(earlier[1], self._closed[1]) and not self.drifting
+
+    def _compare(self, a: Gaussian, b: Gaussian) -> bool:
+        problem, tolerance, gain = self._problem, self._tolerance, self._gain
+        white = multiply(b.pattern, b.values, b.loc - a.loc, transpose=True)
+        white[gain.coordinates] = gain.discount(white)
+        shift, width = np.abs(white) / tolerance, np.abs(np.log(b.sd / a.sd)) / (tolerance / 2)
+        width[problem.latents :] = 0
+        self.gaps = np.maximum(shift, width)
+        # Each global must be within tolerance. Locals must be within half of it on average, and
+        # none of them far out.
+        local = np.where(problem.globals, 0, self.gaps**2)
+        total, count = problem.team.sum(np.array([local.sum(), (~problem.globals).sum()]))
+        self.gaps[~problem.globals] /= 8
+        worst = problem.team.max(self.gaps.max())
+        # The average is off by half the gap, and the ELBO by the square of that over two.
+        pivots = np.log(b.values[b.pattern.diagonal] / a.values[a.pattern.diagonal])
+        loss = problem.team.total(white**2 / 8 + pivots**2 / 4)
+        return worst < 1 and total <= count / 4 and loss < 0.1 * max(1, count / 3000) ** 2

@@ -1,0 +1,51 @@
+"""How far a Gaussian's marginals can be from the posterior's, judged from gradients alone.
+
+Let ``r`` be the gradient of ``log p - log q`` at a draw from ``q``, and ``v`` the variance of its
+component along the direction in which ``q`` moves when one coordinate moves by one standard
+deviation. If the posterior is Gaussian, ``v`` is zero. Otherwise linear response says that the
+true variance of the coordinate is about ``1 / (1 - v)`` times the Gaussian's. This looks at one
+coordinate at a time, so unlike an importance ratio it does not grow with the dimension.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from pyro.ops.stats import fit_generalized_pareto
+
+from ..graph.density import Density
+from ..linalg.gaussian import Gaussian, chunks
+from ..linalg.triangular import solve
+
+
+class Mismatch(NamedTuple):
+    #: By coordinate, the root mean square of the leftover gradient: ``v`` above, square-rooted.
+    scores: np.ndarray
+    #: The Pareto shape of the whole vector's importance ratios.
+    k_hat: float
+
+
+def measure_mismatch(
+    density: Density, gaussian: Gaussian, count: int, rng: np.random.Generator
+) -> Mismatch:
+    squares, ratios = np.zeros(gaussian.dim), np.empty(count)
+    with np.errstate(all="ignore"):
+        for rows in chunks(count, gaussian.dim):
+            noise = rng.standard_normal((rows.stop - rows.start, gaussian.dim))
+            values, gradients = density.value_and_gradient(gaussian.place(noise))
+            leftover = gaussian.whiten(gradients) + noise
+            squares += (solve(gaussian.pattern, gaussian.values, leftover, True) ** 2).sum(0)
+            ratios[rows] = values - gaussian.log_prob(noise)
+        scores = np.nan_to_num(np.sqrt(squares / count) / gaussian.sd, nan=np.inf, posinf=np.inf)
+    return Mismatch(scores, _k_hat(ratios))
+
+
+def _k_hat(log_ratios: np.ndarray) -> float:
+    if not np.isfinite(log_ratios).all():
+        return np.inf
+    if log_ratios.std() < 1e-3:  # the ratios are constant, and have no tail to fit
+        return 0.0
+    count = int(min(len(log_ratios) / 5, 3 * len(log_ratios) ** 0.5))
+    tail = np.exp(np.sort(log_ratios)[-count - 1 :] - log_ratios.max())
+    shape = float(fit_generalized_pareto(torch.from_numpy(tail[1:] - tail[0]))[0])
+    return np.inf if np.isnan(shape) else shape

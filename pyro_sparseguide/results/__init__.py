@@ -1,0 +1,1 @@
+"""What a fit returns: summaries, diagnostics, predictions, ArviZ data, figures and files."""

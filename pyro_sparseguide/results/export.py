@@ -1,0 +1,53 @@
+"""Draws as ArviZ data, for its 0.x and 1.x interfaces."""
+
+import inspect
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from ..target.layout import Layout
+from .source import Source
+
+
+def to_arviz(
+    layout: Layout, source: Source, free: np.ndarray, log_likelihood: bool, statistics: dict
+) -> Any:
+    """:param free: unconstrained draws of shape ``(chains, draws, dim)``."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ. Install it with: pip install arviz") from error
+    taken = {"chain", "draw", *layout.sites}
+    groups: dict[str, dict] = {
+        "posterior": {name: value.numpy() for name, value in layout.constrain(free).items()},
+        "sample_stats": statistics,
+    }
+    observed: dict[str, Any] = {}
+    if source.data is not None:
+        flat = layout.constrain(free.reshape(-1, layout.dim)) if log_likelihood else None
+        observed, terms = source.observations(flat)
+        groups["observed_data"] = {
+            n: site["value"].detach().numpy() for n, site in observed.items()
+        }
+        groups["log_likelihood"] = {
+            name: term.numpy().reshape(free.shape[:2] + term.shape[1:])
+            for name, term in terms.items()
+        }
+    taken |= set(observed)
+    dims = {s.name: _dims(s.name, s.shape[: s.batch_rank], s.plates, taken) for s in layout}
+    for name, site in observed.items():
+        batch = site["value"].shape[: site["value"].dim() - site["fn"].event_dim]
+        if batch == site["fn"].batch_shape:
+            frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
+            dims[name] = _dims(name, batch, frames, taken)
+    groups = {name: group for name, group in groups.items() if group}
+    if "posterior" in inspect.signature(arviz.from_dict).parameters:
+        return arviz.from_dict(**groups, dims=dims)
+    return arviz.from_dict(groups, dims=dims)  # type: ignore[misc]
+
+
+def _dims(name: str, batch: tuple, plates: Any, taken: Collection[str]) -> list[str]:
+    """Names for the batch dimensions; ArviZ names the event dimensions itself."""
+    known = {p.dim: p.name + "_plate" * (p.name in taken) for p in plates}
+    return [known.get(k - len(batch), f"{name}_dim_{k}") for k in range(len(batch))]

@@ -1,0 +1,230 @@
+"""The saved form of a fit: a ``torch.save`` archive of tensors, numbers and strings.
+
+docs/saving.md describes the format. Every later release must open every earlier format.
+"""
+
+import os
+import pickle
+import re
+import secrets
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyro
+import torch
+
+from ..errors import name_sites
+from ..inference.problem import Outcome
+from ..linalg.gaussian import Gaussian
+from ..linalg.pattern import Pattern
+from ..seeds import seeded
+from ..structure.factor import Structure
+from ..target.layout import Layout, Plate, Site
+from ..target.prototype import Prototype, init_to_centre
+from ..target.running import Call, store_restored_on_error
+from .source import Source
+from .supports import decode_support, encode_support
+
+FORMAT, VERSION = "pyro_sparseguide.fit", 1
+_DTYPES = {str(t): t for t in (torch.float32, torch.float64, torch.int64, torch.int32, torch.bool)}
+
+
+class Saved(NamedTuple):
+    structure: Structure
+    source: Source
+    outcome: Outcome
+    elbo: float
+
+
+def write(path: str | os.PathLike, saved: Saved) -> None:
+    """Write beside the target and then rename, so that the old file survives any failure."""
+    contents, path = _encode(saved), Path(path).resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist. Create it.")
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            torch.save(contents, file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike, model: Callable, data: tuple | None) -> Saved:
+    contents = _open(path)
+    try:
+        saved = _decode(contents, model, data)
+        outline = contents["arguments"] and _fill_in(contents["arguments"])
+    except (KeyError, TypeError, AttributeError, IndexError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path} is damaged: {error!r}. Restore it, or fit again.") from error
+    source = saved.source
+    with store_restored_on_error():
+        try:
+            if data is not None:
+                source.check_model()
+            elif outline:
+                _check_without_data(source, outline)
+        except ValueError as error:
+            raise ValueError(f"{path} cannot be opened with this model. {error}") from error
+    source.outline = contents["arguments"]
+    store = pyro.get_param_store()
+    for name, (value, constraint) in source.params.items():
+        if name in store and store._params[name].shape == value.shape:
+            store._params[name].data.copy_(value)
+        elif constraint is not None:
+            leaf = store._params[name] = value.clone().requires_grad_()
+            store._param_to_name[leaf], store._constraints[name] = name, constraint
+    return saved
+
+
+def _open(path: str | os.PathLike) -> dict[str, Any]:
+    foreign = f"{path} is not a fit saved by pyro_sparseguide. Pass a file from result.save."
+    with open(path, "rb") as file:
+        if not b"PK\x03\x04".startswith(file.read(4)):
+            raise ValueError(foreign)
+        try:
+            whole = zipfile.ZipFile(file).testzip() is None
+        except Exception:  # a broken archive can fail in any layer of its reader
+            whole = False
+        if not whole:
+            raise ValueError(f"{path} is truncated or damaged. Copy it again, or fit again.")
+        file.seek(0)
+        try:
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, EOFError):
+            raise ValueError(foreign) from None
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise ValueError(foreign)
+    version = contents.get("version")
+    if not isinstance(version, int) or version < 1:
+        raise ValueError(f"{path} is damaged: its format version is {version!r}.")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than the {VERSION} that this "
+            "release reads. Upgrade pyro_sparseguide."
+        )
+    return contents
+
+
+def _encode(saved: Saved) -> dict[str, Any]:
+    structure, source, outcome, elbo = saved
+    gaussian, pattern = outcome.gaussian, structure._pattern
+    arrays = {
+        **{"starts": pattern.starts, "rows": pattern.rows, "order": pattern.order},
+        **{"globals": structure._globals, "loc": gaussian.loc, "factor": gaussian.values},
+        "history": np.array(outcome.history, np.float64),
+    }
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        **{name: torch.tensor(array) for name, array in arrays.items()},
+        "fill": int(structure.fill),
+        "truncated": bool(structure.truncated),
+        "supplied": bool(structure._supplied),
+        "dtype": str(source.layout.dtype),
+        "sites": [
+            {
+                "name": site.name,
+                "shape": list(map(int, site.shape)),
+                "event_dim": site.event_dim,
+                "support": encode_support(site.name, site.support),
+                "plates": [list(plate) for plate in site.plates],
+            }
+            for site in source.layout
+        ],
+        "params": {
+            name: {"value": value, "support": constraint and encode_support(name, constraint)}
+            for name, (value, constraint) in source.params.items()
+        },
+        "arguments": source.outline if source.data is None else _outline(source.data),
+        "distributed": source.distributed,
+        "method": outcome.method,
+        "trouble": outcome.trouble,
+        "elbo": float(elbo),
+    }
+
+
+def _decode(contents: dict[str, Any], model: Callable, data: tuple | None) -> Saved:
+    sites, offset = [], 0
+    for entry in contents["sites"]:
+        plates = tuple(Plate(*plate) for plate in entry["plates"])
+        shape, support = tuple(entry["shape"]), decode_support(entry["support"])
+        site = Site(str(entry["name"]), shape, entry["event_dim"], support, plates, offset)
+        if not 0 <= site.batch_rank <= len(shape) or min(shape, default=0) < 0:
+            raise ValueError(f"site {site.name!r} has an impossible shape")
+        if any(shape[: site.batch_rank][plate.dim] != plate.size for plate in plates):
+            raise ValueError(f"site {site.name!r} does not fit its plates")
+        sites.append(site)
+        offset += site.size
+    layout = Layout(sites, _DTYPES[contents["dtype"]])
+    pattern = Pattern(*(contents[name].numpy() for name in ("starts", "rows", "order")))
+    loc, values = (contents[name].double().numpy() for name in ("loc", "factor"))
+    dense = contents["globals"].bool().numpy()
+    if {loc.shape, dense.shape, (layout.dim,)} != {(pattern.dim,)} or values.shape != (
+        pattern.nnz,
+    ):
+        raise ValueError("its sites, pattern and parameters differ in size")
+    if not (np.isfinite(np.append(loc, values)).all() and (values[pattern.diagonal] > 0).all()):
+        raise ValueError("its parameters are not those of a Gaussian")
+    flags = (int(contents["fill"]), bool(contents["truncated"]), bool(contents["supplied"]))
+    params = {
+        name: (entry["value"].detach(), entry["support"] and decode_support(entry["support"]))
+        for name, entry in contents["params"].items()
+    }
+    report = (contents["history"].tolist(), str(contents["method"]), str(contents["trouble"]))
+    return Saved(
+        Structure(pattern, tuple(layout.sizes), dense, *flags),
+        Source(model, data, layout, params, loc, bool(contents["distributed"])),
+        Outcome(Gaussian(loc, pattern, values), *report),
+        float(contents["elbo"]),
+    )
+
+
+def _outline(value: Any) -> Any:
+    """The arguments with only the shapes of their tensors; ``None`` if some cannot be described."""
+    if isinstance(value, torch.Tensor) and str(value.dtype) in _DTYPES:
+        return ["tensor", list(value.shape), str(value.dtype)]
+    if type(value) in (int, bool, str, type(None)):
+        return ["plain", value]
+    if type(value) is float:
+        return ["plain", 1.0]
+    if type(value) in (list, tuple, dict) and len(value) <= 100:
+        items = [_outline(item) for item in (value.items() if type(value) is dict else value)]
+        return [type(value).__name__, items] if all(items) else None
+    return None
+
+
+def _fill_in(outline: list) -> Any:
+    kind, content, *rest = outline
+    if kind == "tensor":
+        return torch.zeros((), dtype=_DTYPES[rest[0]]).expand(content)
+    if kind == "plain":
+        return content
+    return {"list": list, "tuple": tuple, "dict": dict}[kind](map(_fill_in, content))
+
+
+def _check_without_data(source: Source, stand_ins: tuple) -> None:
+    """Run the model on zeros shaped like its data. Sizes may then be off, but not its sites."""
+    try:
+        with seeded(0), pyro.get_param_store().scope():
+            found = Prototype(Call(source.model, *stand_ins), init_to_centre, honour=True).layout
+    except Exception:  # the model needs its real data even to run; it is checked when given them
+        return
+    if not any(stand_ins):
+        source.data = stand_ins
+        source.check_model()
+    kinds = [
+        {re.sub(r"\d+", "*", s.name): (len(s.shape), type(s.transform)) for s in layout}
+        for layout in (source.layout, found)
+    ]
+    differing = [name for name in kinds[0] | kinds[1] if kinds[0].get(name) != kinds[1].get(name)]
+    if differing:
+        raise ValueError(
+            f"The model does not match the fit, differing in {name_sites(differing)}. Pass the "
+            "model that was fitted."
+        )

@@ -1,0 +1,1 @@
+"""From a function of a flat vector to the coordinates that interact. Knows no Pyro."""

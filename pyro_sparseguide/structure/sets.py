@@ -1,0 +1,203 @@
+"""Sets of coordinates, stored once each and named by number."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg.jit import kernel
+from ..linalg.symbolic import graph_arrays
+
+_MOST_ITEMS = 60_000_000  # past this, the sets of one value are merged instead of stored
+
+
+class Sets:
+    """Set 0 is empty and set ``c + 1`` holds only coordinate ``c``. Items are sorted."""
+
+    def __init__(self, dim: int) -> None:
+        self.dim, self.count = dim, dim + 1
+        self.starts = np.append(0, np.arange(dim + 1))
+        self.items = np.arange(dim)
+        self._table = np.zeros(16, np.int64)  # open addressing, over sets of two or more items
+        self._mark = np.full(dim, -1)
+        self._stamp = 0
+
+    def members(self, name: int) -> np.ndarray:
+        return self.items[self.starts[name] : self.starts[name + 1]]
+
+    def sizes(self, names: np.ndarray) -> np.ndarray:
+        return self.starts[names + 1] - self.starts[names]
+
+    def unite(self, size: int, rows: np.ndarray, names: np.ndarray) -> np.ndarray:
+        """For each of ``size`` rows, the union of the sets that are listed against it."""
+        offsets, names = _group(size, rows, names)
+        out, done = np.zeros(size, np.int64), 0
+        while done < size:
+            state = (self.starts, self.items, self._table, self._mark, self._stamp, self.count)
+            done, self.count = _unite(offsets, names, out, done, *state)
+            self._stamp += size + 1
+            if done < size:
+                if self.starts[self.count] > _MOST_ITEMS + 20 * self.dim and size > 1:
+                    everything = self.unite(1, np.zeros_like(names), names)
+                    return np.where(np.diff(offsets) > 0, everything, 0)
+                self._grow()
+        return out
+
+    def join(self, left: np.ndarray, right: np.ndarray, limit: int) -> sp.csr_array | None:
+        """The graph that links all of ``left[k]`` with all of ``right[k]``, for every ``k``.
+
+        ``None`` if it has more than ``limit`` entries.
+        """
+        used = self.starts[: self.count + 1]
+        table = (np.ones(used[-1], bool), self.items[: used[-1]], used)
+        holders = sp.csr_array(table, shape=(self.count, self.dim))[left].tocsc()
+        starts, neighbours = _join(*graph_arrays(holders), right, self.starts, self.items, limit)
+        if starts[-1] > limit:
+            return None
+        data = np.ones(starts[-1], bool)
+        half = sp.csr_array((data, neighbours[: starts[-1]], starts), shape=(self.dim, self.dim))
+        graph = half + half.T
+        graph.sort_indices()
+        return graph
+
+    def _grow(self) -> None:
+        room = 2 * (self.count - self.dim) + 1024
+        self.starts = np.resize(self.starts, self.dim + room + 2)
+        self.items = np.resize(self.items, 2 * self.starts[self.count] + 4096)
+        self._table = np.zeros(1 << (2 * room).bit_length(), np.int64)
+        _rehash(self.starts, self.items, self._table, self.dim + 1, self.count)
+
+
+@kernel
+def _group(size: int, rows: np.ndarray, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    offsets = np.zeros(size + 2, np.int64)
+    for k in range(len(rows)):
+        offsets[rows[k] + 2] += names[k] > 0
+    for i in range(size):
+        offsets[i + 2] += offsets[i + 1]
+    grouped = np.empty(offsets[-1], np.int64)
+    for k in range(len(rows)):
+        if names[k] > 0:
+            grouped[offsets[rows[k] + 1]] = names[k]
+            offsets[rows[k] + 1] += 1
+    return offsets[:-1], grouped
+
+
+@kernel
+def _slot(starts: np.ndarray, items: np.ndarray, table: np.ndarray, low: int, high: int) -> int:
+    """Where the set ``items[low:high]`` is in the table, or the empty slot where it belongs."""
+    code = 0
+    for p in range(low, high):
+        code = (code + items[p]) * 6364136223846793005 + 1
+    slot = (code >> 24) & (len(table) - 1)
+    while table[slot]:
+        other = starts[table[slot]]
+        same = starts[table[slot] + 1] - other == high - low
+        for p in range(high - low if same else 0):
+            same &= items[other + p] == items[low + p]
+        if same:
+            break
+        slot = (slot + 1) & (len(table) - 1)
+    return slot
+
+
+@kernel
+def _rehash(starts: np.ndarray, items: np.ndarray, table: np.ndarray, low: int, high: int) -> None:
+    for name in range(low, high):
+        table[_slot(starts, items, table, starts[name], starts[name + 1])] = name
+
+
+@kernel
+def _unite(
+    offsets: np.ndarray,
+    names: np.ndarray,
+    out: np.ndarray,
+    first: int,
+    starts: np.ndarray,
+    items: np.ndarray,
+    table: np.ndarray,
+    mark: np.ndarray,
+    stamp: int,
+    count: int,
+) -> tuple[int, int]:
+    """Fill ``out`` from row ``first`` until space runs out; return the next row and the count."""
+    for i in range(first, len(out)):
+        low, high = offsets[i], offsets[i + 1]
+        repeat = i > 0 and high - low == low - offsets[i - 1]
+        largest, most, total = 0, 0, 0
+        for k in range(low, high):
+            repeat = repeat and names[k] == names[k - (high - low)]
+            length = starts[names[k] + 1] - starts[names[k]]
+            total += length
+            if length > most:
+                largest, most = names[k], length
+        if repeat or total == most:
+            out[i] = out[i - 1] if repeat else largest
+            continue
+        head = end = starts[count]
+        if count + 2 > len(starts) or head + min(total, len(mark)) > len(items):
+            return i, count
+        # Collect what the largest set lacks. Often that is nothing, and it is the answer.
+        for k in range(low, high):
+            for p in range(starts[names[k]], starts[names[k] + 1] if names[k] != largest else 0):
+                item = items[p]
+                if mark[item] != stamp + i:
+                    mark[item] = stamp + i
+                    a, b = starts[largest], starts[largest + 1] - 1
+                    while a < b:
+                        middle = (a + b) // 2
+                        a, b = (middle + 1, b) if items[middle] < item else (a, middle)
+                    if items[a] != item:
+                        items[end] = item
+                        end += 1
+        if end == head:
+            out[i] = largest
+            continue
+        if end - head > 16:
+            items[head:end] = items[head:end][np.argsort(items[head:end], kind="mergesort")]
+        for p in range(head + 1, end if end - head <= 16 else 0):
+            while p > head and items[p - 1] > items[p]:
+                items[p - 1], items[p] = items[p], items[p - 1]
+                p -= 1
+        a, b = end - 1, starts[largest + 1] - 1  # merge the two, from the back
+        end += most
+        for p in range(end - 1, head - 1, -1):
+            if b >= starts[largest] and (a < head or items[b] > items[a]):
+                items[p] = items[b]
+                b -= 1
+            else:
+                items[p] = items[a]
+                a -= 1
+        slot = _slot(starts, items, table, head, end)
+        if not table[slot]:
+            table[slot], starts[count + 1] = count, end
+            count += 1
+        out[i] = table[slot]
+    return len(out), count
+
+
+@kernel
+def _join(
+    offsets: np.ndarray,
+    holders: np.ndarray,
+    right: np.ndarray,
+    starts: np.ndarray,
+    items: np.ndarray,
+    limit: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    dim = len(offsets) - 1
+    row_starts, mark = np.zeros(dim + 1, np.int64), np.full(dim, -1)
+    found, count = np.empty(8 * dim, np.int64), 0
+    for i in range(dim):
+        if count + dim > len(found):
+            found = np.concatenate((found, found))
+        for k in range(offsets[i + 1] - 1, offsets[i] - 1, -1):
+            if count - row_starts[i] == dim:
+                break
+            for p in range(starts[right[holders[k]]], starts[right[holders[k]] + 1]):
+                if mark[items[p]] != i:
+                    mark[items[p]], found[count] = i, items[p]
+                    count += 1
+        row_starts[i + 1] = count
+        if count > limit:
+            row_starts[dim] = count
+            break
+    return row_starts, found

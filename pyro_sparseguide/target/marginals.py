@@ -1,0 +1,93 @@
+"""Quantiles, moments and covariances of sites, in constrained space, under a Gaussian."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch.distributions import transforms
+
+from ..linalg.gaussian import Gaussian
+from .layout import Site
+
+_MOST_DRAWS = 40_000
+_MOST_ELEMENTS = 40_000_000
+
+
+def site_quantiles(site: Site, gaussian: Gaussian, levels: Sequence[float]) -> torch.Tensor:
+    """Shape ``(len(levels), *site.shape)``. Exact unless the support ties elements together."""
+    probabilities = np.asarray(levels, dtype=float)
+    if probabilities.ndim != 1 or not ((probabilities >= 0) & (probabilities <= 1)).all():
+        raise ValueError(f"quantiles must be a list of numbers from 0 to 1, but got {levels!r}.")
+    if not _is_elementwise(site.transform):
+        draws = _draws([site], gaussian)[0].numpy()
+        return torch.from_numpy(np.quantile(draws, probabilities, axis=0))
+    loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
+    rising = site.constrain(np.ones(site.size)) > site.constrain(np.zeros(site.size))
+    signed = np.where(rising.numpy().ravel(), sd, -sd)
+    return site.constrain(loc + ndtri(probabilities)[:, None] * signed)
+
+
+def site_moments(site: Site, gaussian: Gaussian) -> tuple[torch.Tensor, torch.Tensor]:
+    """Mean and standard deviation: by quadrature, or by simulation for tied elements."""
+    if not _is_elementwise(site.transform):
+        draws = _draws([site], gaussian)[0]
+        return draws.mean(0), draws.std(0)
+    loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
+    nodes, weights = np.polynomial.hermite_e.hermegauss(2 if _is_real(site) else 40)
+    centre = site.constrain(loc)
+    first, second = torch.zeros_like(centre), torch.zeros_like(centre)
+    for node, weight in zip(nodes, weights / weights.sum()):
+        offset = site.constrain(loc + node * sd) - centre
+        first += weight * offset
+        second += weight * offset**2
+    return centre + first, (second - first**2).sqrt()
+
+
+def site_covariance(
+    a: Site, b: Site, gaussian: Gaussian, constrained: bool, scaled: bool = False
+) -> torch.Tensor:
+    """Shape ``(*shape of a, *shape of b)``. Exact unless a constrained site must be simulated."""
+    if a.size * b.size > 5 * _MOST_ELEMENTS:
+        raise ValueError(
+            f"The covariance of {a.name!r} and {b.name!r} has {a.size * b.size:,} entries. "
+            "Use quantiles for marginal spreads, or compute the part you need from draws."
+        )
+    if constrained and not (_is_real(a) and _is_real(b)):
+        x, y = _draws([a, b], gaussian)
+        return sample_covariance(x.numpy(), y.numpy(), scaled)
+    block = gaussian.covariance(a.coordinates, b.coordinates)
+    if scaled:
+        block /= np.outer(gaussian.sd[a.coordinates], gaussian.sd[b.coordinates])
+    return torch.from_numpy(block).reshape(a.free_shape + b.free_shape)
+
+
+def sample_covariance(x: np.ndarray, y: np.ndarray, scaled: bool) -> torch.Tensor:
+    """The covariance, or if ``scaled`` the correlation, over the first dimension."""
+    a, b = (torch.from_numpy(v - v.mean(0)).reshape(len(v), -1) for v in (x, y))
+    block = a.T @ b / (torch.outer(a.norm(dim=0), b.norm(dim=0)) if scaled else len(x) - 1)
+    return block.reshape(x.shape[1:] + y.shape[1:])
+
+
+def _draws(sites: list[Site], gaussian: Gaussian) -> list[torch.Tensor]:
+    """The same antithetic draws at every call, without touching the global random state."""
+    coordinates = np.concatenate([site.coordinates for site in sites])
+    count = int(np.clip(_MOST_ELEMENTS // len(coordinates), 200, _MOST_DRAWS))
+    free = gaussian.sample(count // 2, np.random.default_rng(0), coordinates)
+    free = np.concatenate([free, 2 * gaussian.loc[coordinates] - free])
+    parts = np.split(free, np.cumsum([site.size for site in sites])[:-1], axis=1)
+    return [site.constrain(part) for site, part in zip(sites, parts)]
+
+
+def _innermost(transform: transforms.Transform) -> transforms.Transform:
+    while isinstance(transform, transforms.IndependentTransform):
+        transform = transform.base_transform
+    return transform
+
+
+def _is_elementwise(transform: transforms.Transform) -> bool:
+    return _innermost(transform).domain.event_dim == 0
+
+
+def _is_real(site: Site) -> bool:
+    return _innermost(site.transform) == transforms.identity_transform
