@@ -99,8 +99,10 @@ class Builder:
                 return self.mul(args[0], args[1] if name == "mul" else -1.0)
             if name == "div" and (type(args[1]) is not Node or core(args[1]).size < node.size):
                 return self.mul(args[0], self.map(aten.reciprocal.default, args[1]))
-            if name == "pow" and isinstance(args[1], int | float) and args[1] == 1:
-                return args[0]
+            if name == "pow" and type(args[1]) is not Node and size_of(core(args[1])) == 1:
+                power = float(core(args[1]))
+                if power in (0, 1):
+                    return args[0] if power else 1.0
             if name == "log" and made_by(core(args[0]), aten.exp.default):
                 return core(args[0]).args[0]
         return self.map(node.op, *args, dtype=node.dtype, kwargs=node.kwargs)

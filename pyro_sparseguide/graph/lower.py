@@ -46,10 +46,15 @@ class _Lowering(Builder):
         if name == "xlogy" and made_by(core(args[1]), aten.exp.default):
             counts = args[0].double() if isinstance(args[0], torch.Tensor) else args[0]
             return self.expand(self.mul(core(args[1]).args[0], counts), node.shape)
-        if name == "addmm" and not node.kwargs:
-            product = Node(aten.mm.default, args[1:], node.shape, node.dtype)
-            return self.add(args[0], self.rewrite(product))
-        if name in ("mv", "mm", "_sparse_mm") and len(parents) == 1 and node.size:
+        if name in ("addmm", "addmv", "_sparse_addmm"):
+            op = aten.mv.default if name == "addmv" else aten.mm.default
+            product = self.rewrite(Node(op, args[1:], node.shape, node.dtype))
+            product, beta = (
+                self.mul(product, node.kwargs.get("alpha", 1)),
+                node.kwargs.get("beta", 1),
+            )
+            return self.add(self.mul(args[0], beta), product) if beta else product
+        if name in ("mv", "mm") and len(parents) == 1 and node.size:
             return self._constant_product(node)
         return super().rewrite(node)
 

@@ -45,7 +45,9 @@ class _Window:
 class Averager:
     """:param gain: tells how flat the ELBO is along the globals, and so what a gap there costs."""
 
-    def __init__(self, problem: Problem, like: Gaussian, length: int, gain: Gain) -> None:
+    def __init__(
+        self, problem: Problem, like: Gaussian, length: int, gain: Gain, tolerance: float
+    ) -> None:
         self._problem, self._length, self._gain = problem, float(length), gain
         self._open = _Window(like)
         self._closed: tuple[_Window, Gaussian] | None = None
@@ -55,7 +57,7 @@ class Averager:
         self.gaps = np.zeros(like.dim)
         self.drifting = False
         # Draws of a large model are dear, and its posterior is narrow, so ask less of it.
-        self._tolerance = 0.1 * float(np.clip((problem.work / 1e5) ** 0.25, 1, 3))
+        self._tolerance = tolerance * float(np.clip((problem.work / 1e6) ** 0.3, 1, 3))
 
     def add(self, q: Gaussian, gradient: np.ndarray) -> bool | None:
         """Whether the fit has converged, or ``None`` until two windows can be compared."""
@@ -76,7 +78,9 @@ class Averager:
         error = pulls.std(0, ddof=1) / len(pulls) ** 0.5
         pull = np.where(np.abs(pulls.mean(0)) > 3 * error, pulls.mean(0), 0)
         self.drifting = bool(pull @ gain.matrix @ pull > self._tolerance**2)
-        return self._compare(earlier[1], self._closed[1]) and not self.drifting
+        # With few coordinates two noisy windows can agree by luck, so the noise is checked too.
+        quiet = (error**2 * gain.matrix.diagonal() < (0.7 * self._tolerance) ** 2).all()
+        return bool(self._compare(earlier[1], self._closed[1]) and quiet and not self.drifting)
 
     def _compare(self, a: Gaussian, b: Gaussian) -> bool:
         problem, tolerance, gain = self._problem, self._tolerance, self._gain

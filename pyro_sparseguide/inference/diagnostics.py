@@ -47,5 +47,7 @@ def _k_hat(log_ratios: np.ndarray) -> float:
         return 0.0
     count = int(min(len(log_ratios) / 5, 3 * len(log_ratios) ** 0.5))
     tail = np.exp(np.sort(log_ratios)[-count - 1 :] - log_ratios.max())
+    if not tail[count // 4] > tail[0]:  # a few ratios dwarf all the rest
+        return np.inf
     shape = float(fit_generalized_pareto(torch.from_numpy(tail[1:] - tail[0]))[0])
     return np.inf if np.isnan(shape) else shape

@@ -110,9 +110,9 @@ class NaturalFit:
                 self.curvature = FirstOrder(self.problem, self.q.pattern)
                 self.q = self._safe = self._best.q
                 self.gain.shrink(0)
-            elif self.curvature.exact or self._settle(1.0, 4, approaches < _MOST_APPROACHES):
+            elif self.curvature.exact or self._settle(approaches < _MOST_APPROACHES):
                 return
-        self._settle(0.5, 10, False)
+        self._settle(False)
 
     def _approach(self, curvature: SecondOrder) -> bool:
         """Iterate on fixed draws until the steps are small. False if the Hessian proves wrong."""
@@ -136,10 +136,13 @@ class NaturalFit:
                 return False
         return curvature.is_faithful(self._safe)
 
-    def _settle(self, rate: float, window: int, may_leave: bool) -> bool:
+    def _settle(self, may_leave: bool) -> bool:
         """Average fresh steps until converged. False if a drift calls for another approach."""
-        averager = self._averager = Averager(self.problem, self.q, window, copy.copy(self.gain))
         second_order = isinstance(self.curvature, SecondOrder)
+        # First-order steps come without an approach, so a gap may be the tail of a transient.
+        rate, window, tolerance = (1.0, 4, 0.1) if second_order else (0.5, 10, 0.04)
+        averager = Averager(self.problem, self.q, window, copy.copy(self.gain), tolerance)
+        self._averager = averager
         self.gain.shrink(0.6)
         # Noise in the precision biases the variances upwards, so it is kept to this variance.
         allowed = 0.005 if second_order else 0.02

@@ -3,6 +3,7 @@
 docs/saving.md describes the format. Every later release must open every earlier format.
 """
 
+import inspect
 import os
 import pickle
 import re
@@ -210,6 +211,16 @@ def _fill_in(outline: list) -> Any:
 
 def _check_without_data(source: Source, stand_ins: tuple) -> None:
     """Run the model on zeros shaped like its data. Sizes may then be off, but not its sites."""
+    try:
+        signature = inspect.signature(getattr(source.model, "forward", source.model))
+        if signature.parameters:  # a model without any may have its data bound in by now
+            signature.bind(*stand_ins[0], **stand_ins[1])
+    except TypeError as error:
+        raise ValueError(
+            f"The model does not match the fit, as it takes other arguments ({error}). Pass the "
+            "model that was fitted, or give this one's arguments to load."
+        ) from None
+    stand_ins = stand_ins if signature.parameters else ((), {})
     try:
         with seeded(0), pyro.get_param_store().scope():
             found = Prototype(Call(source.model, *stand_ins), init_to_centre, honour=True).layout

@@ -23,6 +23,7 @@ _MOVES = {
     **dict.fromkeys(("diagonal_scatter", "select_scatter", "slice_scatter"), (0, 1)),
     **{"index_copy": (0, 3), "scatter": (0, 3), "index_put": (0, 2), "masked_scatter": (0, 2)},
 }
+_ANNULS = {"mul": (0, 1), "xlogy": (0,), "pow": (1,)}
 _LINEAR = {"add", "sub", "rsub", "neg", "_to_copy"}
 #: Operations that work along the dimensions named by their second argument.
 _ALONG = {
@@ -116,8 +117,9 @@ class Flows:
             return self._unite(
                 size, [self._spread(x, shape, m) for x, m in sides if type(x) is Node]
             )
-        constant = next((a for a in args if isinstance(a, torch.Tensor)), None)
-        where = constant if name == "mul" or name == "xlogy" and constant is args[0] else None
+        # A constant zero as a factor or an exponent removes the dependence.
+        other = [args[k] for k in _ANNULS.get(name, ()) if type(args[k]) is not Node]
+        where = torch.as_tensor(other[0]) if other else None
         flows = [self._spread(parent, shape, where) for parent in node.parents()]
         if name == "mul":
             return self._couple(*flows) if len(flows) == 2 else flows[0]

@@ -29,6 +29,14 @@ def check_devices(owner: str, tensors: Iterable[torch.Tensor]) -> None:
             )
 
 
+def check_start(name: str, valid: torch.Tensor, support: Any) -> None:
+    if not valid.all():
+        raise ValueError(
+            f"Site {name!r} starts outside its support, {support}, or on its edge. Check its "
+            "distribution's parameters, and any value given through init_loc_fn."
+        )
+
+
 def check_data(site: dict[str, Any]) -> None:
     """Observed values that count must be finite and within the distribution's support."""
     if not is_data(site):

@@ -14,12 +14,14 @@ _MOST_DRAWS = 40_000
 _MOST_ELEMENTS = 40_000_000
 
 
-def site_quantiles(site: Site, gaussian: Gaussian, levels: Sequence[float]) -> torch.Tensor:
+def site_quantiles(
+    site: Site, gaussian: Gaussian, levels: Sequence[float] | np.ndarray
+) -> torch.Tensor:
     """Shape ``(len(levels), *site.shape)``. Exact unless the support ties elements together."""
     probabilities = np.asarray(levels, dtype=float)
     if probabilities.ndim != 1 or not ((probabilities >= 0) & (probabilities <= 1)).all():
         raise ValueError(f"quantiles must be a list of numbers from 0 to 1, but got {levels!r}.")
-    if not _is_elementwise(site.transform):
+    if not is_elementwise(site):
         draws = _draws([site], gaussian)[0].numpy()
         return torch.from_numpy(np.quantile(draws, probabilities, axis=0))
     loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
@@ -30,7 +32,7 @@ def site_quantiles(site: Site, gaussian: Gaussian, levels: Sequence[float]) -> t
 
 def site_moments(site: Site, gaussian: Gaussian) -> tuple[torch.Tensor, torch.Tensor]:
     """Mean and standard deviation: by quadrature, or by simulation for tied elements."""
-    if not _is_elementwise(site.transform):
+    if not is_elementwise(site):
         draws = _draws([site], gaussian)[0]
         return draws.mean(0), draws.std(0)
     loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
@@ -85,8 +87,8 @@ def _innermost(transform: transforms.Transform) -> transforms.Transform:
     return transform
 
 
-def _is_elementwise(transform: transforms.Transform) -> bool:
-    return _innermost(transform).domain.event_dim == 0
+def is_elementwise(site: Site) -> bool:
+    return _innermost(site.transform).domain.event_dim == 0
 
 
 def _is_real(site: Site) -> bool:

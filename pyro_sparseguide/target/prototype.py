@@ -118,6 +118,8 @@ class Prototype:
                 f"Site {msg['name']!r} has shape {tuple(shape)}, but init_loc_fn gave it a "
                 f"starting value of shape {tuple(value.shape)}."
             ) from None
+        if getattr(given, "_pyro_custom_init", True):
+            checks.check_start(msg["name"], fn.support.check(value), fn.support)
         value._pyro_custom_init = getattr(given, "_pyro_custom_init", True)
         return value
 
@@ -181,11 +183,7 @@ def _lay_out_site(node: dict[str, Any], offset: int) -> tuple[Site, torch.Tensor
         free = biject_to(fn.support).inv(value)
     if free.numel() == 0 and value.numel() == 0:
         raise ValueError(f"Site {name!r} is empty, with shape {tuple(value.shape)}. Skip it.")
-    if not free.isfinite().all() or not fn.support.check(value).all():
-        raise ValueError(
-            f"Site {name!r} starts outside its support, {fn.support}, or on its edge. Check its "
-            "distribution's parameters, and any value given through init_loc_fn."
-        )
+    checks.check_start(name, free.isfinite(), fn.support)
     shape, plates = list(value.shape), []
     for frame in node["cond_indep_stack"]:
         if frame.vectorized and frame.size > 0:

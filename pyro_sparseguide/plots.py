@@ -1,0 +1,139 @@
+"""Figures of a fit. Each function returns a matplotlib ``Figure`` and shows nothing by itself."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.colors import ListedColormap
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+except ImportError as error:
+    raise ImportError("The plots need matplotlib. Install it: pip install matplotlib") from error
+from scipy.special import ndtr
+
+from .results.draws import Draws
+from .results.posterior import labels
+from .results.result import FitResult
+from .target.marginals import is_elementwise, site_quantiles
+
+__all__ = ["elbo", "marginals", "pattern", "series"]
+
+_GAUSSIAN, _EXACT = "tab:red", "0.35"
+_MOST_PANELS = 48
+_PIXELS = 300
+
+
+def pattern(source: Any) -> Figure:
+    """The entries of the factor ``T`` in elimination order, each row coloured by its site.
+
+    :param source: a result, a guide, or a guide's ``structure``.
+    """
+    structure = source._structure if isinstance(source, FitResult) else source
+    structure = getattr(structure, "structure", structure)
+    entries, (names, family) = structure._pattern, structure._families()
+    size, owner = min(entries.dim, _PIXELS), family[entries.order]
+    # In a large pattern the globals get a margin of their own, or they would be too thin to see.
+    dense = min(int(np.cumprod(structure._globals[entries.order][::-1]).sum()), entries.dim - 1)
+    margin = max(dense * size // entries.dim, min(4 * dense, size // 8) * (size < entries.dim))
+    knots = [0, entries.dim - dense, entries.dim], [0, size - margin, size]
+    edges = np.interp(np.arange(entries.dim + 1), *knots).astype(int).clip(max=size)
+    image = np.full((size, size), np.nan)
+    image[edges[entries.rows], edges[entries.columns]] = owner[entries.rows] % 10
+    for k in range(entries.dim - dense, entries.dim):
+        image[edges[k] : edges[k + 1]] = image[edges[k]]
+        image[:, edges[k] : edges[k + 1]] = image[:, edges[k], None]
+    figure, axes = plt.subplots(figsize=(6.5, 5), layout="constrained")
+    colours = plt.colormaps["tab10"](np.arange(10))
+    axes.imshow(image, ListedColormap(colours), vmin=-0.5, vmax=9.5, interpolation="nearest")
+    axes.set(xticks=[], yticks=[], title=f"{entries.dim:,} latents, {entries.nnz:,} entries")
+    if size < entries.dim and dense:
+        axes.set_xlabel("the globals' rows are enlarged")
+    patches = [Patch(color=colour, label=name) for colour, name in zip(colours, names)]
+    axes.legend(handles=patches, title="site", loc="upper right", frameon=False)
+    return figure
+
+
+def elbo(result: FitResult) -> Figure:
+    """The ELBO at each step, on a scale that shows both the climb and the end."""
+    history = np.array(result.history)
+    figure, axes = plt.subplots(figsize=(6.5, 3.5), layout="constrained")
+    window = max(len(history) // 300, 1)
+    means = history[: len(history) // window * window].reshape(-1, window).mean(1)
+    axes.plot(window * np.arange(1, len(means) + 1), means - result.elbo, color=_GAUSSIAN)
+    axes.axhline(0, color=_EXACT, linewidth=0.8)
+    axes.set_yscale("symlog", linthresh=10)
+    axes.set_xlabel("step" if window == 1 else f"step (means of {window})")
+    axes.set_ylabel(f"ELBO minus its final {result.elbo:,.1f}")
+    return figure
+
+
+def marginals(
+    result: FitResult, draws: Any = None, sites: str | Sequence[str] | None = None
+) -> Figure:
+    """The Gaussian's marginal densities, against a histogram of exact draws if given.
+
+    :param draws: from ``result.refine()``, or a dictionary of draws from any other sampler.
+    :param sites: by default, the global sites.
+    """
+    chosen, exact = result._select(sites), _by_site(draws)
+    panels = [(site, k, label) for site in chosen for k, label in enumerate(labels(site))]
+    if len(panels) > _MOST_PANELS:
+        if sites is not None:
+            raise ValueError(
+                f"That would be {len(panels)} panels, and at most {_MOST_PANELS} are drawn. Name "
+                "smaller sites, or use plots.series for a long one."
+            )
+        panels = panels[:_MOST_PANELS]
+    columns = min(len(panels), 4)
+    rows = math.ceil(len(panels) / columns)
+    size = (max(2.6 * columns, 3.5), 2.1 * rows + 0.4)
+    figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    curves = {}
+    for axes, (site, k, label) in zip(grid.flat, panels):
+        levels = ndtr(np.linspace(-3.3, 3.3, 120 if is_elementwise(site) else 25))
+        if site not in curves:
+            curves[site] = site_quantiles(site, result._gaussian, levels).reshape(len(levels), -1)
+        x = curves[site][:, k].numpy()
+        if site.name in exact:
+            values = exact[site.name].reshape(len(exact[site.name]), -1)[:, k]
+            span = tuple(np.quantile(values, [0.001, 0.999]))
+            axes.hist(values, 40, span, density=True, color=_EXACT, alpha=0.4, label="HMC")
+        if (np.diff(x) > 0).all():  # a fixed entry, as in a correlation factor, has no density
+            density = np.diff(levels) / np.diff(x)
+            axes.plot((x[1:] + x[:-1]) / 2, density, color=_GAUSSIAN, label="Gaussian")
+        axes.set(title=label, yticks=[], ylim=(0, None))
+    for axes in grid.flat[len(panels) :]:
+        axes.set_visible(False)
+    handles = max((axes.get_legend_handles_labels() for axes in grid.flat), key=lambda h: len(h[0]))
+    figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def series(result: FitResult, site: str, draws: Any = None, *, probability: float = 0.9) -> Figure:
+    """A one-dimensional site's median and central band, with those of exact draws if given."""
+    chosen, exact = result._layout[site], _by_site(draws)
+    if sum(size > 1 for size in chosen.shape) != 1:
+        raise ValueError(f"Site {site!r} has shape {chosen.shape}, but a series needs one axis.")
+    if not 0 < probability < 1:
+        raise ValueError(f"probability must be between 0 and 1, but got {probability!r}.")
+    levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
+    low, middle, high = site_quantiles(chosen, result._gaussian, levels).reshape(3, -1).numpy()
+    figure, axes = plt.subplots(figsize=(9, 3.4), layout="constrained")
+    axes.fill_between(np.arange(len(low)), low, high, color=_GAUSSIAN, alpha=0.2, linewidth=0)
+    axes.plot(middle, color=_GAUSSIAN, linewidth=1.2, label="Gaussian")
+    if site in exact:
+        low, middle, high = np.quantile(exact[site], levels, axis=0).reshape(3, -1)
+        axes.plot(middle, color=_EXACT, linewidth=0.8, label="HMC")
+        axes.plot(np.stack([low, high], 1), color=_EXACT, linewidth=0.6, linestyle=":")
+    axes.set(xlabel="index", ylabel=site, title=f"Median and {probability:.0%} band")
+    axes.legend(frameon=False)
+    return figure
+
+
+def _by_site(draws: Any) -> dict[str, np.ndarray]:
+    samples = draws.get_samples() if isinstance(draws, Draws) else draws or {}
+    return {name: np.asarray(values) for name, values in samples.items()}

@@ -1,0 +1,69 @@
+"""The paper's six and nyc, against long NUTS runs that are kept outside the repository."""
+
+import numpy as np
+import pytest
+
+from benchmarks import models
+from benchmarks.reference import quantiles_of, reference, shift_and_width
+from pyro_sparseguide import fit
+from pyro_sparseguide.errors import ConvergenceWarning
+
+needs_shared = pytest.mark.skipif(
+    not (models.SHARED / "reference").is_dir(),
+    reason="the data and reference posteriors in ../shared are absent",
+)
+PAPERS_NNZ = dict(zip(models.PAPER, (500, 1284, 1779, 5045, 4730, 9335)))
+SEVEN = [*models.PAPER, "nyc"]
+LOCALS = ("b", "u")
+FLAGGED = {"toenail": {"zeta"}, "gbp": {"psi"}}
+PASSED = {"epilepsy1": {"beta"}}
+
+
+@needs_shared
+@pytest.mark.parametrize("name", SEVEN)
+def test_fit_diagnose_and_refine(name):
+    result = fit(*models.load(name), seed=0)
+    assert result.converged and abs(result.elbo - models.BEST_ELBO[name]) < 0.5
+    assert result.guide.structure.nnz <= PAPERS_NNZ.get(name, 25_000)
+    doubtful = set(result.diagnose().doubtful)
+    assert FLAGGED.get(name, set()) <= doubtful and not PASSED.get(name, set()) & doubtful
+    if name == "gbp":
+        with pytest.warns(ConvergenceWarning, match="not to be trusted"):
+            assert {"psi", "lambda"} <= set(result.refine(seed=0).doubtful)
+        return
+    draws = result.refine(seed=0).get_samples()
+    shifts, widths = shift_and_width(quantiles_of(draws), reference(name))
+    for site in shifts:
+        level = 0.99 if site in LOCALS else 1
+        assert np.quantile(abs(shifts[site]), level) < 0.2, site
+        assert np.quantile(abs(widths[site] - 1), level) < 0.15, site
+
+
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SEVEN)
+def test_ten_seeds(name):
+    for seed in range(10):
+        result = fit(*models.load(name), seed=seed)
+        assert result.converged and abs(result.elbo - models.BEST_ELBO[name]) < 0.5
+
+
+@needs_shared
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, seed", [(n, 0) for n in models.PAPER] + [("gbp", s) for s in range(1, 10)]
+)
+def test_the_papers_algorithm(name, seed):
+    result = fit(*models.load(name), method="adadelta", seed=seed)
+    assert result.converged and result.elbo > models.BEST_ELBO[name] - 3
+
+
+@pytest.mark.parametrize("name", models.FURTHER)
+def test_further_models_converge_to_one_optimum(name, float32):
+    first, second = (fit(*models.load(name), seed=seed) for seed in range(2))
+    assert first.converged and first.elbo == pytest.approx(second.elbo, abs=0.4)
+
+
+def test_insteval_matches_lme4():
+    table = fit(*models.load("insteval"), seed=0).summary(["sd_s", "sd_d", "sd_y"])
+    np.testing.assert_allclose(table["50%"], [0.325, 0.521, 1.178], rtol=0.05)
