@@ -49,12 +49,14 @@ class Builder:
 
     def __init__(self) -> None:
         self._made: dict[Any, Node] = {}
+        self._late: set[Node] = set()  # what depends on a later input, and so is run many times
         self._doubles: dict[int, tuple[torch.Tensor, torch.Tensor]] = {}
 
     def rebuild(self, graph: Graph, inputs: Sequence[Node] | None = None) -> Graph:
         """The same function, reading from ``inputs`` if they are given."""
         inputs = inputs or [Node(None, (), n.shape, _widen(n.dtype)) for n in graph.inputs]
         new: dict[Node, Any] = dict(zip(graph.inputs, inputs))
+        self._late.update(node for node in inputs[1:] if node.op is None)
 
         def translate(value: Any) -> Any:
             if type(value) is Node:
@@ -83,9 +85,27 @@ class Builder:
             dims = [d % rank for d in argument(node, 1, "dim") or range(rank)] if rank else []
             total = self.reshape(self.sum(args[0], sorted(dims)), node.shape)
             return total if name == "sum" else self.mul(total, node.size / size_of(args[0]))
+        if name == "stack" and all(part.dtype == node.dtype for part in args[0]):
+            dim = argument(node, 1, "dim", 0) % len(node.shape)
+            shape = [1 if d == dim else size for d, size in enumerate(node.shape)]
+            parts = [self.reshape(part, shape) for part in args[0]]
+            return self.emit(aten.cat.default, (parts, dim), node.shape, node.dtype)
+        if name == "bmm" and type(args[1]) is not Node and len(core(args[1])) == 1:
+            rows = self.reshape(args[0], (prod(node.shape[:2]), args[1].shape[1]))
+            shape = [rows.shape[0], node.shape[2]]
+            return self.reshape(self.emit(aten.mm.default, (rows, args[1][0]), shape, F64), node.shape)
+        if name in ("sigmoid_backward", "tanh_backward", "softplus_backward"):
+            return self.expand(self.mul(args[0], self._slope(name, *args[1:])), node.shape)
         if is_pointwise(node.op) and node.dtype is not None:
             return self.expand(self._arithmetic(node), node.shape)
         return self.emit(node.op, args, node.shape, node.dtype, node.kwargs)
+
+    def _slope(self, name: str, x: Any, beta: float = 1.0, threshold: float = 0.0) -> Any:
+        """An activation's derivative as a factor of its own, which many products can share."""
+        if name == "softplus_backward":
+            return self.map(aten.sigmoid.default, self.mul(x, beta))
+        first = self.add(x, 1.0) if name == "tanh_backward" else x
+        return self.mul(first, self.map(aten.sub.Tensor, torch.ones((), dtype=F64), x))
 
     def _arithmetic(self, node: Node) -> Any:
         name, args = op_name(node.op), node.args
@@ -113,7 +133,10 @@ class Builder:
         if next(node.parents(), None) is None and not is_random(op):
             return op(*args, **node.kwargs)
         key = (op, _key(args), _key(list(node.kwargs.items())), is_random(op) and id(node))
-        return self._made.setdefault(key, node)
+        node = self._made.setdefault(key, node)
+        if self._late and not self._late.isdisjoint(node.parents()):
+            self._late.add(node)
+        return node
 
     def map(self, op: Any, *args: Any, dtype: Any = F64, kwargs: Any = None) -> Any:
         """A pointwise operation, done once for each distinct element."""
@@ -158,9 +181,13 @@ class Builder:
             return self.expand(a * b, shape)
         if type(b) is float and b == 1:
             return self.expand(a, shape)
+        if type(b) is Node and b in self._late and a not in self._late and b.size == a.size:
+            a, b = b, a
         if a.op is aten.mul.Tensor and _is_plain(a):
+            early = not any(type(x) is Node and x in self._late for x in (a.args[1], b))
             inner = np.broadcast_shapes(shape_of(a.args[1]), shape_of(b))
-            if prod(inner) < a.size or Node not in (type(a.args[1]), type(b)):
+            fixed = Node not in (type(a.args[1]), type(b))
+            if prod(inner) < a.size or fixed or early and a in self._late:
                 return self.expand(self.mul(a.args[0], self.mul(a.args[1], b)), shape)
         return self.expand(self.map(aten.mul.Tensor, a, b), shape)
 

@@ -80,6 +80,9 @@ class CompiledDensity:
     def program(self, count: int, wanted: tuple[int, ...]) -> Program:
         """The program for about ``count`` points that gives the derivatives of these orders."""
         batch, order = min(self._batch, _power_of_two(count)), max(*wanted, 1)
+        # Tracing a size costs as much as hundreds of runs, so a somewhat smaller one may do.
+        known = [b for b, k in self._graphs if k == order and batch >= b >= min(batch // 2, 16)]
+        batch = max(known, default=batch)
         if (batch, wanted) not in self._programs:
             if (batch, order) not in self._graphs:
                 self._graphs[batch, order] = self._differentiate(batch, order)
@@ -87,6 +90,15 @@ class CompiledDensity:
             graph = Graph(graph.inputs, [graph.outputs[k] for k in wanted])
             self._programs[batch, wanted] = Program(graph)
         return self._programs[batch, wanted]
+
+    def try_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """The value and gradient at the start. If the graph defeats ``vmap``, stop batching."""
+        try:
+            value, gradient = self.value_and_gradient(np.tile(self.start, (self._batch, 1)))
+        except (RuntimeError, NotImplementedError):
+            self._batch = 1
+            value, gradient = self.value_and_gradient(self.start[None])
+        return value[0], gradient[0]
 
     def release(self) -> None:
         """Free the programs' buffers. They are laid out again when next needed."""

@@ -41,7 +41,7 @@ class _Lowering(Builder):
             places = call(node, lambda x: torch.arange(x.size).view(x.shape))
             return self.reshape(self._look_up(args[0], places.flatten()), node.shape)
         if name == "binary_cross_entropy_with_logits" and _is_unweighted(node):
-            softplus = self.map(aten.softplus.default, args[0], kwargs={"threshold": 36})
+            softplus = self.map(aten.softplus.default, args[0], 1, 36)
             return self.add(softplus, self.mul(args[0], self.mul(args[1], -1.0)))
         if name == "xlogy" and made_by(core(args[1]), aten.exp.default):
             counts = args[0].double() if isinstance(args[0], torch.Tensor) else args[0]

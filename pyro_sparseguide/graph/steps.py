@@ -105,9 +105,22 @@ def _scatter_add(out: torch.Tensor, base: Any, dim: int, index: Any, x: Any) -> 
     return None if shared is None else partial(_tally, _rows(x), shared, _rows(out))
 
 
+def _softplus(out: torch.Tensor, x: torch.Tensor, beta: float = 1, limit: float = 20) -> Step | None:
+    if beta != 1 or out.data_ptr() == x.data_ptr():
+        return None
+    source, target = x.numpy(), out.numpy()
+
+    def step() -> None:
+        torch.exp(x, out=out).log1p_()
+        np.copyto(target, source, where=source > limit)
+
+    return step
+
+
 _SPECIAL: dict[str, Callable[..., Step | None]] = {
     "sum": _sum,
     "cat": _cat,
+    "softplus": _softplus,
     "gather": _gather,
     "index_select": _gather,
     "scatter_add": _scatter_add,

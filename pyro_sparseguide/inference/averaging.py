@@ -79,7 +79,7 @@ class Averager:
         pull = np.where(np.abs(pulls.mean(0)) > 3 * error, pulls.mean(0), 0)
         self.drifting = bool(pull @ gain.matrix @ pull > self._tolerance**2)
         # With few coordinates two noisy windows can agree by luck, so the noise is checked too.
-        quiet = (error**2 * gain.matrix.diagonal() < (0.7 * self._tolerance) ** 2).all()
+        quiet = (error**2 * gain.matrix.diagonal() < self._tolerance**2).all()
         return bool(self._compare(earlier[1], self._closed[1]) and quiet and not self.drifting)
 
     def _compare(self, a: Gaussian, b: Gaussian) -> bool:

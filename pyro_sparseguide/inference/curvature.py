@@ -66,7 +66,7 @@ class SecondOrder:
         self._least = 0.5
 
     def take_more_draws(self) -> None:
-        self.pairs = self.problem.more_pairs(self.pairs, 8e6 / self.colours)
+        self.pairs = self.problem.more_pairs(self.pairs, 4e6 / self.colours)
 
     def is_faithful(self, q: Gaussian) -> bool:
         """Whether Hessians add up to the change in the gradient across the Gaussian.

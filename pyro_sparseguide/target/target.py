@@ -57,7 +57,7 @@ class Target:
         if not self.obstacle:
             compiled = CompiledDensity(self._graph, self._probe)
             try:
-                if self._agrees(*compiled.value_and_gradient(self._probe[None])):
+                if self._agrees(*compiled.try_out()):
                     return compiled
                 self.obstacle = "its gradient is not the derivative of its traced operations"
             except (RuntimeError, NotImplementedError) as error:
@@ -115,7 +115,7 @@ class Target:
             trace = self.call.run(Substitute(values))
             for node in sample_sites(trace):
                 terms.append(site_log_prob(node).sum() * self._weights.get(node["name"], 1.0))
-        return torch.stack([term.double() for term in terms]).sum(), trace
+        return sum((term.double() for term in terms[1:]), terms[0].double()), trace
 
     @contextmanager
     def _at(self, point: np.ndarray, gradient: bool = True) -> Iterator[torch.Tensor]:
