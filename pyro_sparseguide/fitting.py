@@ -110,7 +110,7 @@ class _Prepared(NamedTuple):
     prototype: Prototype
     target: Target
     structure: Structure
-    found: Interactions | None  # the model's interactions, if the structure holds them all
+    found: Interactions | None  # the model's interactions, if Hessians can be read from them
     start: Gaussian
 
 
@@ -149,6 +149,7 @@ def _prepare(call: Call, guide: Any, shared: Sequence[str], team: Team) -> _Prep
             "all the data, or pass create_plates to AutoSparseGaussian and train it with SVI."
         )
     target = Target(prototype, sharing.prior_weights(prototype, shared, team))
+    target.density  # noqa: B018 - its errors belong with the other ranks' set-up errors
     found = target.interactions(getattr(guide, "_max_nnz", 0))
     if isinstance(guide, BASELINES):
         start = read_baseline(guide, layout, call.args, call.kwargs)
@@ -173,5 +174,5 @@ def _prepare(call: Call, guide: Any, shared: Sequence[str], team: Team) -> _Prep
             f"{name_sites(sites_of(layout.sizes, rows[outside]))} now interact in other ways, as "
             "after a change of grouping. Leave out guide=, or build a new guide."
         )
-    complete = found.complete and not outside.any()
-    return _Prepared(prototype, target, structure, found if complete else None, start)
+    usable = found.complete and (structure.truncated or not outside.any())
+    return _Prepared(prototype, target, structure, found if usable else None, start)

@@ -111,6 +111,12 @@ def test_nonsense_for_fit(options, message):
         fit(mixed, **{"model_args": mixed_data(), **options})
 
 
+@pytest.mark.parametrize("lose", [lambda x: math.exp(x.item()), lambda x: x.detach().exp()])
+def test_a_lost_gradient_is_refused(lose):
+    with pytest.raises(ValueError, match="gradient in site 'x' does not match"):
+        fit(observing([3.0, -4.0], lambda x: dist.Normal(0.0, lose(x))))
+
+
 def test_a_start_outside_the_support():
     init = init_to_value(values={"scale": torch.tensor(-1.0)})
     with pytest.raises(ValueError, match="'scale' starts outside"):

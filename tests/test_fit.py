@@ -163,6 +163,20 @@ def test_raw_age_and_its_square(float32):
     np.testing.assert_allclose(table["sd"], sd, rtol=0.03)
 
 
+def test_a_symmetric_start_leaves_its_saddle_point():
+    loadings = torch.tensor([1.0, 2.0, -1.0])
+    y = torch.randn(200, 1) * loadings + 0.5 * torch.randn(200, 3)
+
+    def model():
+        w = pyro.sample("w", dist.Normal(0.0, 2.0).expand([3]).to_event(1))
+        with pyro.plate("rows", 200):
+            z = pyro.sample("z", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(z[:, None] * w, 0.5).to_event(1), obs=y)
+
+    w = fit(model).guide.median()["w"]
+    assert_close(w * w[0].sign(), loadings, atol=0.25, rtol=0)
+
+
 def test_a_variance_near_zero_and_sparse_groups():
     group = torch.cat([torch.arange(60).repeat(5), torch.tensor([60])])  # group 61 has no rows
     y = torch.randn(301)

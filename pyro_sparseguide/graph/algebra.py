@@ -93,7 +93,9 @@ class Builder:
         if name == "bmm" and type(args[1]) is not Node and len(core(args[1])) == 1:
             rows = self.reshape(args[0], (prod(node.shape[:2]), args[1].shape[1]))
             shape = [rows.shape[0], node.shape[2]]
-            return self.reshape(self.emit(aten.mm.default, (rows, args[1][0]), shape, F64), node.shape)
+            return self.reshape(
+                self.emit(aten.mm.default, (rows, args[1][0]), shape, F64), node.shape
+            )
         if name in ("sigmoid_backward", "tanh_backward", "softplus_backward"):
             return self.expand(self.mul(args[0], self._slope(name, *args[1:])), node.shape)
         if is_pointwise(node.op) and node.dtype is not None:

@@ -13,6 +13,7 @@ from .record import record
 
 _CACHE_ELEMENTS = 1 << 15  # draws are batched until a value has this many elements
 _LARGEST_BATCH = 64
+_LONG_GRAPH = 1000
 _KINKS = {
     *("abs", "amax", "amin", "clamp", "clamp_max", "clamp_min", "copysign", "fmax", "fmin", "fmod"),
     *("hardtanh", "leaky_relu", "linalg_vector_norm", "max", "maximum", "median", "min", "minimum"),
@@ -42,8 +43,14 @@ class CompiledDensity:
     def __init__(self, graph: Graph, start: np.ndarray) -> None:
         self.graph, self.dim, self.start = graph, len(start), start
         sizes = [node.size for node in graph.nodes] + [self.dim]
-        self.work = sum(sizes) + 40 * len(sizes)
+        products = (node for node in graph.nodes if op_name(node.op) in ("mm", "bmm"))
+        arithmetic = sum(sizes) + sum(n.size * n.args[0].shape[-1] // 8 for n in products)
+        self.work = arithmetic + 40 * len(sizes)
         self._batch = min(_power_of_two(_CACHE_ELEMENTS // max(sizes)), _LARGEST_BATCH)
+        # A long graph is dear to trace and its runs are mostly overhead, so one size serves all.
+        self._one_size = len(sizes) > _LONG_GRAPH
+        if self._one_size:
+            self._batch, self.work = min(self._batch, 16), arithmetic + 10 * len(sizes)
         #: Whether some operation is not smooth, or makes a choice by comparing values.
         self.may_have_kinks = any(
             op_name(n.op) in _KINKS or n.dtype not in (torch.float64, None) for n in graph.nodes
@@ -79,6 +86,7 @@ class CompiledDensity:
 
     def program(self, count: int, wanted: tuple[int, ...]) -> Program:
         """The program for about ``count`` points that gives the derivatives of these orders."""
+        count = self._batch if self._one_size and count > 1 else count
         batch, order = min(self._batch, _power_of_two(count)), max(*wanted, 1)
         # Tracing a size costs as much as hundreds of runs, so a somewhat smaller one may do.
         known = [b for b, k in self._graphs if k == order and batch >= b >= min(batch // 2, 16)]
@@ -136,7 +144,7 @@ class EagerDensity:
     def __init__(
         self, function: Callable[[np.ndarray, bool], tuple[float, np.ndarray | None]], dim: int
     ) -> None:
-        self.function, self.dim, self.work = function, dim, 1_000_000 + 50 * dim
+        self.function, self.dim, self.work = function, dim, 300_000 + 50 * dim
 
     def value(self, points: np.ndarray) -> np.ndarray:
         return np.array([self.function(point, False)[0] for point in points])

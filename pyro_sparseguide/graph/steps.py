@@ -105,7 +105,9 @@ def _scatter_add(out: torch.Tensor, base: Any, dim: int, index: Any, x: Any) -> 
     return None if shared is None else partial(_tally, _rows(x), shared, _rows(out))
 
 
-def _softplus(out: torch.Tensor, x: torch.Tensor, beta: float = 1, limit: float = 20) -> Step | None:
+def _softplus(
+    out: torch.Tensor, x: torch.Tensor, beta: float = 1, limit: float = 20
+) -> Step | None:
     if beta != 1 or out.data_ptr() == x.data_ptr():
         return None
     source, target = x.numpy(), out.numpy()

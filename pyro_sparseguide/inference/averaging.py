@@ -22,7 +22,8 @@ class _Window:
     def __init__(self, like: Gaussian) -> None:
         self.like, self.count = like, 0
         self.loc, self.factor = np.zeros(like.dim), np.zeros(like.pattern.nnz)
-        self.gradients: list[np.ndarray] = []
+        self.gradients: list[np.ndarray] = []  # of the globals
+        self.pull = np.zeros(like.dim)  # the sum of all gradients
 
     def add(self, q: Gaussian) -> None:
         heads = q.pattern.starts[:-1]
@@ -57,13 +58,17 @@ class Averager:
         self.gaps = np.zeros(like.dim)
         self.drifting = False
         # Draws of a large model are dear, and its posterior is narrow, so ask less of it.
-        self._tolerance = tolerance * float(np.clip((problem.work / 1e6) ** 0.3, 1, 3))
+        self._tolerance = tolerance * float(np.clip((problem.work / 1e5) ** 0.3, 1, 4))
 
-    def add(self, q: Gaussian, gradient: np.ndarray) -> bool | None:
-        """Whether the fit has converged, or ``None`` until two windows can be compared."""
+    def add(self, q: Gaussian, gradient: np.ndarray, pairs: int) -> bool | None:
+        """Whether the fit has converged, or ``None`` until two windows can be compared.
+
+        :param gradient: whitened, and a mean over ``pairs`` of draws.
+        """
         window, gain = self._open, self._gain
         window.add(q)
         window.gradients.append(gradient[gain.coordinates])
+        window.pull += gradient
         if window.count < self._length:
             return None
         earlier, self._closed = self._closed, (window, window.mean())
@@ -72,20 +77,30 @@ class Averager:
             return None
         self._length *= _GROWTH
         if self._length > 25:  # heavy-tailed noise falls too slowly to hold out for more
-            self._tolerance = min(1.2 * self._tolerance, 0.3)
+            self._tolerance = max(min(1.2 * self._tolerance, 0.3), self._tolerance)
         self.average = window.mean(earlier[0])
         pulls = np.array(earlier[0].gradients + window.gradients)
         error = pulls.std(0, ddof=1) / len(pulls) ** 0.5
         pull = np.where(np.abs(pulls.mean(0)) > 3 * error, pulls.mean(0), 0)
         self.drifting = bool(pull @ gain.matrix @ pull > self._tolerance**2)
+        # A noisy gradient marks a global whose posterior is wider than the Gaussian (as in
+        # diagnostics.py), and an error there counts for that much less.
+        widening = 1 / np.sqrt(1 - np.minimum(np.var(window.gradients, 0) * pairs, 0.8))
         # With few coordinates two noisy windows can agree by luck, so the noise is checked too.
-        quiet = (error**2 * gain.matrix.diagonal() < self._tolerance**2).all()
-        return bool(self._compare(earlier[1], self._closed[1]) and quiet and not self.drifting)
+        quiet = (error**2 * gain.matrix.diagonal() < (widening * self._tolerance) ** 2).all()
+        # Iterates also stand still when their steps are refused, but then the gradient remains.
+        remaining = (window.pull + earlier[0].pull) / len(pulls)
+        total, count = self._problem.team.total(np.stack([remaining**2, np.ones(q.dim)]))
+        quiet &= total < count * (3 * self._tolerance) ** 2
+        return bool(
+            self._compare(earlier[1], self._closed[1], widening) and quiet and not self.drifting
+        )
 
-    def _compare(self, a: Gaussian, b: Gaussian) -> bool:
+    def _compare(self, a: Gaussian, b: Gaussian, widening: np.ndarray) -> bool:
         problem, tolerance, gain = self._problem, self._tolerance, self._gain
         white = multiply(b.pattern, b.values, b.loc - a.loc, transpose=True)
-        white[gain.coordinates] = gain.discount(white)
+        discounted = np.abs(gain.discount(white)), np.abs(white[gain.coordinates]) / widening
+        white[gain.coordinates] = np.minimum(*discounted)
         shift, width = np.abs(white) / tolerance, np.abs(np.log(b.sd / a.sd)) / (tolerance / 2)
         width[problem.latents :] = 0
         self.gaps = np.maximum(shift, width)

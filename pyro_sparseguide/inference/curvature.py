@@ -1,5 +1,6 @@
 """Natural-gradient steps for the precision: from Hessians, or from gradients alone."""
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,30 @@ _ROUNDING = 1e-13  # a pivot below this share of its diagonal entry is rounding 
 _MOST_GLOBALS = 256  # the largest block that is worth an eigendecomposition at each step
 
 
-class SecondOrder:
+class Curvature(ABC):
+    """A way to improve the precision, from ``pairs`` of draws at each step."""
+
+    name: str
+    most_steps: int
+    pairs: int
+    #: The share of the way that the locals' precision went in the last step.
+    rate = 1.0
+
+    @abstractmethod
+    def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian: ...
+
+    @abstractmethod
+    def take_more_draws(self) -> None: ...
+
+    def direction(self, q: Gaussian, gradient: np.ndarray) -> np.ndarray:
+        """The whitened Newton step for the mean, given its whitened gradient."""
+        return gradient
+
+    def retreat(self) -> None:  # noqa: B027
+        """Take note that the last step was refused."""
+
+
+class SecondOrder(Curvature):
     """Moves the precision towards the mean of the negative Hessian, read off by colouring."""
 
     name, most_steps = "natural", 1500
@@ -35,13 +59,11 @@ class SecondOrder:
         self._spared = len(problem.team.shared) or min(dense, pattern.full_tail, _MOST_GLOBALS)
         self._least = 0.5  # the share of the precision that must survive a step, in any direction
         self._last = np.empty(0)
-        #: The share of the way that the locals' precision went in the last step.
-        self.rate = 1.0
         #: Whether the last step found the Hessian constant, and so the density Gaussian.
         self.exact = False
 
     def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian:
-        team, target = self.problem.team, self._precision(q.place(noise))
+        team, target = self.problem.team, self._precision(q, noise)
         last, self._last = self._last, target
         if team.max(not np.isfinite(target).all()):
             return q
@@ -89,14 +111,19 @@ class SecondOrder:
                 return False
         return True
 
-    def _precision(self, points: np.ndarray) -> np.ndarray:
+    def _precision(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:
+        precision = np.zeros(self.pattern.nnz)
+        precision[self._entries] = self._negative_hessian(q.place(noise))
+        return precision
+
+    def _negative_hessian(self, points: np.ndarray) -> np.ndarray:
+        """Its mean over the points, at the colouring's entries."""
         colouring, found = self.colouring, np.zeros(len(self._entries))
         for k, products in self.density.hessian_products(points, colouring):
             entries = colouring.entries(k)
-            found[entries] -= products.sum(0)[colouring.rows[entries]]
-        precision = np.zeros(self.pattern.nnz)
-        precision[self._entries] = found / len(points)
-        return precision
+            picked = products.take(colouring.rows[entries], axis=1)
+            found[entries] -= picked[0] if len(picked) == 1 else picked.sum(0)
+        return found / len(points)
 
     def _cholesky(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         factored = cholesky(self.pattern, matrix, self._spared)
@@ -152,21 +179,17 @@ class SecondOrder:
         return bool(flat.any())
 
 
-class FirstOrder:
+class FirstOrder(Curvature):
     """The natural gradient of the ELBO in ``T``, by the sticking-the-landing estimator.
 
     It needs no second derivatives, is right at kinks, and serves any pattern.
     """
 
     name, most_steps = "natural, first order", 20_000
-    rate = 1.0
 
     def __init__(self, problem: Problem, pattern: Pattern) -> None:
         self.problem, self.pattern = problem, pattern
-        self.pairs = problem.pairs_within(1e6, 2, 64)
-
-    def retreat(self) -> None:
-        """Its steps are bounded already."""
+        self.pairs = problem.pairs_within(1e6, 4, 64)
 
     def take_more_draws(self) -> None:
         self.pairs = self.problem.more_pairs(self.pairs, 8e6)
@@ -181,6 +204,6 @@ class FirstOrder:
         slopes, norms = precondition_columns(pattern, q.values, gradient)
         # Far from the optimum each column moves by a bounded distance, in its own geometry.
         damping = rate / np.maximum(1, 2 * rate * np.sqrt(norms + np.maximum(scale, 0) ** 2))
-        scale = np.maximum(np.minimum(rate * scale, 3), -0.7)
+        scale = np.clip(rate * scale, -0.6, 1.5)
         growth = np.sqrt(1 + scale)[pattern.columns]
         return replace(q, values=growth * q.values + damping[pattern.columns] * slopes)

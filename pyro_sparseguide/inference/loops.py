@@ -18,6 +18,7 @@ from .adadelta import AdadeltaFit
 from .curvature import FirstOrder, SecondOrder
 from .natural import NaturalFit, NeedsFirstOrder
 from .problem import Outcome, Problem, Report
+from .truncated import TruncatedSecondOrder
 
 _MOST_PARAMS = 256  # a model's own parameters that can join the Newton step
 _MOST_COLOURS = 4000
@@ -35,7 +36,7 @@ def fit_natural(
     """Second-order steps where the Hessian is there, right and affordable; else first-order.
 
     :param start: its ``loc`` goes on to the model's own parameters, as does the result's.
-    :param found: the model's interactions, if the pattern holds them all.
+    :param found: the model's interactions, unless the pattern is one that ignores them.
     """
     extra, pattern = problem.dim - problem.latents, start.pattern
     joint = pattern.extend(extra) if 0 < extra <= _MOST_PARAMS else pattern
@@ -108,7 +109,10 @@ def _second_order(
     if problem.team.max(colouring is None):
         return None
     assert colouring is not None and isinstance(density, CompiledDensity)
-    curvature = SecondOrder(problem, density, pattern, colouring)
+    whole = (pattern.locate(colouring.rows, colouring.columns) >= 0).all()
+    curvature = (SecondOrder if whole else TruncatedSecondOrder)(
+        problem, density, pattern, colouring
+    )
     try:
         density.program(2 * curvature.pairs, (2,))
         missing = False

@@ -19,13 +19,14 @@ from ..linalg.gaussian import Gaussian
 from ..linalg.triangular import solve
 from ..structure.factor import sites_of
 from .averaging import Averager
-from .curvature import FirstOrder, SecondOrder
+from .curvature import Curvature, FirstOrder, SecondOrder
 from .gain import Gain
 from .problem import Outcome, Problem, Report
 
 _LONGEST_HOLD = 10
 _LONGEST_APPROACH = 80
 _MOST_APPROACHES = 4
+_MOST_STALLS = 40
 _WIDEST = 1e16  # no proper posterior is taken to have a standard deviation past this
 
 
@@ -51,7 +52,7 @@ class NaturalFit:
         self,
         problem: Problem,
         start: Gaussian,
-        curvature: SecondOrder | FirstOrder,
+        curvature: Curvature,
         max_steps: int | None,
         report: Report,
     ) -> None:
@@ -64,7 +65,7 @@ class NaturalFit:
         self._averager: Averager | None = None
         self._best = _Visit(start, -np.inf, start.loc, 0.0)
         self._count = self.team.total(np.ones(start.dim))
-        self._trust, self._spent, self._singular_checks = 1.0, 0.0, 0
+        self._trust, self._spent, self._singular_checks, self._stalls = 1.0, 0.0, 0, 0
 
     def run(self) -> Outcome:
         try:
@@ -91,6 +92,8 @@ class NaturalFit:
             if drop < 10 * self._count + 1e-9 * abs(centre):
                 break
             self.q = self._safe = replace(self.q, values=self.q.values * 5)
+        # Opposite draws would keep a symmetric start, such as zero loadings, on its saddle point.
+        self.q = self._safe = replace(self.q, loc=self.q.place(noise[0]))
         if self.team.max((~problem.globals).any()) and problem.globals.any():
             for _ in range(_LONGEST_HOLD):
                 visit = self._step(1.0, freedom=0.0)
@@ -152,11 +155,12 @@ class NaturalFit:
                 # A stretched step is stable only if the precision keeps up, so it goes first.
                 rate = max(0.8 * rate, 0.05) if self.gain.largest < 2 else rate
                 self.gain.shrink(0.6)
-            converged = averager.add(self.q, visit.gradient)
+            converged = averager.add(self.q, visit.gradient, self.pairs)
             if converged:
                 return True
             if converged is not None:
-                self.pairs = self.problem.more_pairs(self.pairs, 4e6)
+                # Even where draws are dear, a few more gradients cost less than a Hessian.
+                self.pairs = self.problem.more_pairs(self.pairs, max(4e6, 16 * self.problem.work))
                 self.curvature.take_more_draws()
                 if averager.drifting and may_leave:
                     return False
@@ -170,10 +174,17 @@ class NaturalFit:
         visit, points, value = self._accept(proposal, noise)
         self._best = visit if visit.elbo > self._best.elbo else self._best
         q, gradient = visit.q, np.where(problem.globals, freedom, 1) * visit.gradient
-        step = solve(q.pattern, q.values, gradient, transpose=True)
+        direction = self.curvature.direction(q, gradient)
+        step = solve(q.pattern, q.values, direction, transpose=True)
         length = 1.0
         if self.team.max(np.abs(gradient).max()) > (0.3 if draws else 1.0):
-            length = self._line_search(points, value, step, self.team.total(gradient**2))
+            length = self._line_search(points, value, step, self.team.total(gradient * direction))
+        self._stalls = self._stalls + 1 if length < 0.01 else 0
+        if self._stalls > _MOST_STALLS:
+            raise _Stop(
+                f"its steps keep being refused, most of all for {self._sites(abs(gradient) > 1)}. "
+                "The guide's pattern may lack strong correlations, or the density may jump there"
+            )
         if length < 1 or visit.change > 0.5**2 or self.curvature.rate < 0.5 * rate:
             gain.back_off()
         elif draws:
@@ -255,7 +266,8 @@ class NaturalFit:
 
     def _check_budget(self) -> None:
         steps = len(self.history)
-        self._spent += 2 * self.problem.work * (self.pairs + self.curvature.pairs)
+        work = self.problem.work + 10 * self._count
+        self._spent += 2 * work * (self.pairs + self.curvature.pairs)
         if self.max_steps is not None:
             if steps < self.max_steps:
                 return

@@ -58,7 +58,7 @@ class Pattern:
         """How many trailing columns are full enough to be handed to BLAS as one block."""
         sizes = np.arange(1, self.dim + 1)
         cost = np.cumsum(np.diff(self.starts)[::-1].astype(float) ** 2)
-        saving = cost - sizes**3.0 / 40 - 4.0 * sizes**2
+        saving = cost - sizes**3.0 / 150 - 4.0 * sizes**2
         size = int(saving.argmax()) + 1
         return size if size >= _LEAST_DENSE_TAIL and saving[size - 1] > 0 else 0
 

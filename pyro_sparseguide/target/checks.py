@@ -1,10 +1,11 @@
 """Errors for models and data that cannot be fitted, naming the site at fault."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from math import prod
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..errors import SparseGuideWarning
@@ -95,6 +96,30 @@ def check_gradient(site: dict[str, Any], inputs: list[torch.Tensor]) -> None:
         f"Site {site['name']!r} has a finite log density but a nan gradient: {cause}. Replace "
         "those values with finite ones (torch.nan_to_num), and keep them masked."
     )
+
+
+def check_slopes(
+    names: list[tuple[str, int]], evaluate: Callable, point: np.ndarray, dtype: torch.dtype
+) -> None:
+    """Compare an untraced model's gradient with differences of its values, site by site."""
+    value, gradient = evaluate(point, True)
+    eps, rng = torch.finfo(dtype).eps, np.random.default_rng(0)
+
+    def disagrees(where: slice, step: float) -> bool:
+        move = np.zeros(len(point))
+        move[where] = step * rng.standard_normal(where.stop - where.start)
+        rise = (evaluate(point + move, False)[0] - evaluate(point - move, False)[0]) / 2
+        slack = 0.2 * (abs(rise) + np.linalg.norm(gradient * move)) + 20 * eps * (1 + abs(value))
+        return abs(rise - gradient @ move) > slack
+
+    ends = np.cumsum([size for _, size in names])
+    for end, (name, size) in list(zip(ends, names))[:: len(names) // 50 + 1]:
+        if all(disagrees(slice(end - size, end), k * eps ** (1 / 3)) for k in (3, 1, 0.5)):
+            raise ValueError(
+                f"The model's gradient in site {name!r} does not match its log density. The value "
+                "probably passes through math, NumPy, .item() or .detach(), which lose the "
+                "gradient. Use torch operations on it throughout."
+            )
 
 
 def check_fixed_support(site: dict[str, Any], support: Any) -> None:

@@ -16,6 +16,7 @@ from ..graph.density import CompiledDensity, Density, EagerDensity
 from ..graph.lower import lower
 from ..graph.nodes import Graph
 from ..graph.record import Recording, record
+from ..seeds import seeded
 from ..structure.factor import DEFAULT_MAX_NNZ
 from ..structure.interactions import Interactions, find_interactions, probe_interactions
 from . import checks
@@ -62,6 +63,7 @@ class Target:
                 self.obstacle = "its gradient is not the derivative of its traced operations"
             except (RuntimeError, NotImplementedError) as error:
                 self.obstacle = f"its trace cannot be differentiated ({error})"
+        checks.check_slopes(self.names(), self._repeatable, self._probe, self.layout.dtype)
         return EagerDensity(self._evaluate, len(self.start))
 
     def interactions(self, max_nnz: int = DEFAULT_MAX_NNZ) -> Interactions:
@@ -69,8 +71,8 @@ class Target:
         dim, limit = self.layout.dim, 2 * max(max_nnz, DEFAULT_MAX_NNZ)
         if self._opaque:
             points = np.stack([self._probe] + [self._jitter(1.0) for _ in range(2)])
-            points = points[np.isfinite(self.density.value(points))]
-            return probe_interactions(self.density, points, dim)
+            density = EagerDensity(self._repeatable, len(self.start))
+            return probe_interactions(density, points[np.isfinite(density.value(points))], dim)
         found = find_interactions(self._graph, dim, limit)
         for k in range(_BRANCH_POINTS if self.obstacle else 0):
             point = self._jitter(0.5 * 2 ** (k % 4))
@@ -144,6 +146,10 @@ class Target:
                 return math.nan, np.full(len(point), math.nan)
             self._check_sites(trace)
             return value.item(), self._gradient(value, flat) if gradient else None
+
+    def _repeatable(self, point: np.ndarray, gradient: bool) -> tuple[float, Any]:
+        with seeded(0):
+            return self._evaluate(point, gradient)
 
     def _check_sites(self, trace: Any) -> None:
         self.layout.check_shapes(
