@@ -51,7 +51,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--refine", action="store_true", help="follow the fit with HMC")
     parser.add_argument(
-        "--plot", metavar="FILE", help="refine, and save a figure comparing the two"
+        "--plot", metavar="FILE", help="refine, and compare the two in FILE and in FILE_series"
     )
     options = parser.parse_args(argv)
 
@@ -66,7 +66,9 @@ def main(argv: list[str] | None = None) -> None:
     if options.plot:
         from pyro_sparseguide import plots
 
-        plots.series(result, "b", draws).savefig(options.plot)
+        path = Path(options.plot)
+        plots.marginals(result, draws).savefig(path)
+        plots.series(result, "b", draws).savefig(path.with_stem(f"{path.stem}_series"))
 
 
 if __name__ == "__main__":

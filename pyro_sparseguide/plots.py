@@ -66,6 +66,7 @@ def elbo(result: FitResult) -> Figure:
     axes.plot(window * np.arange(1, len(means) + 1), means - result.elbo, color=_GAUSSIAN)
     axes.axhline(0, color=_EXACT, linewidth=0.8)
     axes.set_yscale("symlog", linthresh=10)
+    axes.set_ylim(top=max(np.nanmax(means - result.elbo, initial=0), 1) * 1.5)
     axes.set_xlabel("step" if window == 1 else f"step (means of {window})")
     axes.set_ylabel(f"ELBO minus its final {result.elbo:,.1f}")
     return figure

@@ -49,10 +49,8 @@ class _Lowering(Builder):
         if name in ("addmm", "addmv", "_sparse_addmm"):
             op = aten.mv.default if name == "addmv" else aten.mm.default
             product = self.rewrite(Node(op, args[1:], node.shape, node.dtype))
-            product, beta = (
-                self.mul(product, node.kwargs.get("alpha", 1)),
-                node.kwargs.get("beta", 1),
-            )
+            product = self.mul(product, node.kwargs.get("alpha", 1))
+            beta = node.kwargs.get("beta", 1)
             return self.add(self.mul(args[0], beta), product) if beta else product
         if name in ("mv", "mm") and len(parents) == 1 and node.size:
             return self._constant_product(node)
@@ -79,8 +77,8 @@ class _Lowering(Builder):
                 parts = (torch.zeros(rows, dtype=F64), 0, sparse.indices()[0], terms)
                 terms = self.emit(aten.scatter_add.default, parts, (rows,), F64)
             return self.reshape(terms, node.shape)
-        parts = (self.reshape(vector, (1, columns)), matrix.t().contiguous())
-        return self.reshape(self.emit(aten.mm.default, parts, (1, rows), F64), node.shape)
+        factors = (self.reshape(vector, (1, columns)), matrix.t().contiguous())
+        return self.reshape(self.emit(aten.mm.default, factors, (1, rows), F64), node.shape)
 
 
 def _is_unweighted(node: Node) -> bool:

@@ -93,12 +93,8 @@ class Program:
         for parent in node.parents() if is_pointwise(node.op) and node.size > 1 else ():
             owner, value = self._owner[parent], self._values[parent]
             if self._readers[owner] == 1 and owner not in self._pinned:
-                fits = (parent.shape, parent.dtype, owner.size) == (
-                    node.shape,
-                    node.dtype,
-                    node.size,
-                )
-                if fits and value.is_contiguous():
+                alike = parent.shape == node.shape and parent.dtype == node.dtype
+                if alike and owner.size == node.size and value.is_contiguous():
                     self._pinned.add(owner)  # it passes to the new node, not to the free list
                     return value
         return None

@@ -12,7 +12,7 @@ from ..errors import name_sites
 from ..structure.factor import Structure, build_structure, read_structure
 from ..structure.interactions import Interactions
 from ..target.layout import Layout
-from ..target.prototype import Prototype, init_to_centre, without_blocks
+from ..target.prototype import Prototype, init_to_centre, init_where_fitting, without_blocks
 from ..target.running import Call, sample_sites, store_restored_on_error
 from ..target.target import Target, plate_interactions
 from .minibatch import check_separable, elimination_stages, is_subsampled
@@ -26,7 +26,8 @@ def set_up(guide: Any, args: tuple, kwargs: dict) -> tuple[Prototype, Structure]
     whole = without_blocks(guide.model if guide.master is None else guide.master().model)
     context = prototype
     if whole is not guide.model:
-        context = Prototype(Call(whole, args, kwargs), _start_of(prototype), keep=layout.sites)
+        start = init_where_fitting({node["name"]: node["value"] for node in prototype.latents})
+        context = Prototype(Call(whole, args, kwargs), start, keep=layout.sites)
         if context.layout.sizes != layout.sizes:  # the part is not a view of that model
             context = prototype
     if context.unexpanded:
@@ -128,18 +129,3 @@ class CallChecker:
         if isinstance(value, int | str | None):
             return value
         return type(value).__name__, str(getattr(value, "shape", ""))
-
-
-def _start_of(prototype: Prototype) -> Callable:
-    """An ``init_loc_fn`` that repeats a prototype's values, with the default for other sites."""
-    values = {node["name"]: node["value"] for node in prototype.latents}
-
-    def start(site: dict[str, Any]) -> torch.Tensor:
-        value = values.get(site["name"])
-        return (
-            value
-            if value is not None and value.shape == site["fn"].shape()
-            else init_to_centre(site)
-        )
-
-    return start

@@ -55,6 +55,9 @@ class AutoSparseGaussian(AutoContinuous):
     :param max_nnz: the most entries that ``T`` may have; past it, fill is dropped with a warning.
     """
 
+    prototype_trace: Any
+    _init_scale: float
+
     def __init__(
         self,
         model: Callable,

@@ -40,7 +40,8 @@ class _Window:
         diagonal = np.exp(values[heads])
         values[heads] = 1
         values *= diagonal[pattern.columns]
-        return replace(self.like, loc=sum(w.loc / count for w in windows), values=values)
+        loc = np.sum([w.loc / count for w in windows], axis=0)
+        return replace(self.like, loc=loc, values=values)
 
 
 class Averager:

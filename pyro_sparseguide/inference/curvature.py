@@ -173,7 +173,7 @@ class SecondOrder(Curvature):
         wanted = np.where(flat, np.maximum(self._least, 2.5 * wanted), (1 + wanted) / 2)
         wanted = np.maximum(wanted, 2 * wanted - 1.5)  # a great narrowing is taken whole
         ratios = 1 + min(2 * self.rate, 1) * (wanted - 1)
-        root = np.linalg.qr(vectors.T * np.sqrt(ratios)[:, None], mode="r").T
+        root = np.asarray(np.linalg.qr(vectors.T * np.sqrt(ratios)[:, None], mode="r")).T
         entries, rows, columns = self.pattern.tail_entries(self._spared)
         values[entries] = (old.numpy() @ (root * np.sign(root.diagonal())))[rows, columns]
         return bool(flat.any())

@@ -74,7 +74,7 @@ class Sampler:
         return probability, error > _DIVERGENCE
 
     def warm_up(self, budget: int) -> None:
-        """Adapt in growing windows until the scales hold still, or ``budget`` gradients are used."""
+        """Adapt in growing windows until the scales hold still or ``budget`` gradients are used."""
         for window, length in enumerate((15, 25, 40, 60, 80, 100, 150, 200, 300)):
             moments = _Moments(self.white, self.dense)
             for t in range(length):

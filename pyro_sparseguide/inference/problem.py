@@ -21,7 +21,7 @@ Report = Callable[[int, float], None]
 
 @dataclass
 class Outcome:
-    """How a fitting loop ended. ``trouble`` says why it did not converge, and is empty if it did."""
+    """How a fitting loop ended. ``trouble`` says why it did not converge, or is empty."""
 
     gaussian: Gaussian
     history: list[float]

@@ -29,15 +29,13 @@ class Run:
 class Refinement:
     """:param watched: the coordinates that must reach ``min_ess`` and ``max_r_hat``."""
 
+    _goal: int  # transitions to make before the next check
+
     def __init__(
         self, sampler: Sampler, watched: np.ndarray, min_ess: float, max_r_hat: float, budget: int
     ) -> None:
-        self.sampler, self.min_ess, self.max_r_hat, self.budget = (
-            sampler,
-            min_ess,
-            max_r_hat,
-            budget,
-        )
+        self.sampler, self.budget = sampler, budget
+        self.min_ess, self.max_r_hat = min_ess, max_r_hat
         self.watched = watched[:: len(watched) // _MOST_WATCHED + 1]
         self._restart()
 

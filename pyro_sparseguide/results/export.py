@@ -1,7 +1,7 @@
 """Draws as ArviZ data, for its 0.x and 1.x interfaces."""
 
 import inspect
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -42,9 +42,10 @@ def to_arviz(
             frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
             dims[name] = _dims(name, batch, frames, taken)
     groups = {name: group for name, group in groups.items() if group}
-    if "posterior" in inspect.signature(arviz.from_dict).parameters:
-        return arviz.from_dict(**groups, dims=dims)
-    return arviz.from_dict(groups, dims=dims)  # type: ignore[misc]
+    from_dict: Callable = arviz.from_dict
+    if "posterior" in inspect.signature(from_dict).parameters:
+        return from_dict(**groups, dims=dims)
+    return from_dict(groups, dims=dims)
 
 
 def _dims(name: str, batch: tuple, plates: Any, taken: Collection[str]) -> list[str]:

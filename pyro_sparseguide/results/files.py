@@ -166,9 +166,8 @@ def _decode(contents: dict[str, Any], model: Callable, data: tuple | None) -> Sa
     pattern = Pattern(*(contents[name].numpy() for name in ("starts", "rows", "order")))
     loc, values = (contents[name].double().numpy() for name in ("loc", "factor"))
     dense = contents["globals"].bool().numpy()
-    if {loc.shape, dense.shape, (layout.dim,)} != {(pattern.dim,)} or values.shape != (
-        pattern.nnz,
-    ):
+    shapes = {loc.shape, dense.shape, (layout.dim,), (pattern.dim,)}
+    if len(shapes) > 1 or values.shape != (pattern.nnz,):
         raise ValueError("its sites, pattern and parameters differ in size")
     if not (np.isfinite(np.append(loc, values)).all() and (values[pattern.diagonal] > 0).all()):
         raise ValueError("its parameters are not those of a Gaussian")

@@ -12,8 +12,8 @@ import torch
 from ..errors import ConvergenceWarning, check_count
 from ..guide.sparse_gaussian import AutoSparseGaussian
 from ..inference.diagnostics import measure_mismatch
-from ..inference.loops import is_interrupt, progress
 from ..inference.hmc import Sampler
+from ..inference.loops import is_interrupt, progress
 from ..inference.problem import Outcome
 from ..inference.refine import Refinement
 from ..seeds import resolve_seed, seeded
@@ -28,7 +28,7 @@ from .source import Source, read_arguments
 
 
 class FitResult(Posterior):
-    """A fitted Gaussian. It keeps its own copy, which training the guide further does not change."""
+    """A fitted Gaussian. It keeps its own copy, which later training of the guide leaves alone."""
 
     def __init__(
         self, guide: Any, structure: Structure, source: Source, outcome: Outcome, elbo: float

@@ -13,7 +13,7 @@ from ..errors import name_sites
 from ..graph.density import Conditioned, Density
 from ..seeds import seeded
 from ..target.layout import Layout
-from ..target.prototype import Prototype, init_to_centre
+from ..target.prototype import Prototype, init_where_fitting
 from ..target.running import Call, Substitute, is_data, sample_sites, site_log_prob
 from ..target.target import Target
 
@@ -92,13 +92,7 @@ class Source:
                 "This fit was loaded without its data, so the model cannot be run. Pass them as "
                 "load(path, model, model_args, model_kwargs)."
             )
-        centre = self.layout.constrain(self.centre)
-
-        def start(site: dict[str, Any]) -> torch.Tensor:
-            value = centre.get(site["name"])
-            fits = value is not None and value.shape == site["fn"].shape()
-            return value.clone() if value is not None and fits else init_to_centre(site)
-
+        start = init_where_fitting(self.layout.constrain(self.centre))
         with seeded(0):
             keep = self.layout.sites if drawing else None
             prototype = Prototype(Call(self.model, *self.data), start, keep, honour=True)

@@ -41,7 +41,7 @@ class Colouring(Sequence):
     def __len__(self) -> int:
         return len(self._starts) - 1
 
-    def __getitem__(self, k: Any) -> np.ndarray:
+    def __getitem__(self, k: Any) -> Any:
         if not 0 <= k < len(self):
             raise IndexError(k)
         return self.colours == k

@@ -162,13 +162,10 @@ class Flows:
         return self._link(len(numbers), links)
 
     def _accumulate(self, node: Node) -> Flow:
-        name, base, terms = (
-            op_name(node.op),
-            node.args[0],
-            node.args[2 if "put" in str(node.op) else 3],
-        )
+        name = op_name(node.op)
+        base, terms = node.args[0], node.args[2 if name == "index_put" else 3]
         places = torch.arange(node.size).view(node.shape)
-        links = [(self._of[base], None, None)] if type(base) is Node else []
+        links: list[tuple] = [(self._of[base], None, None)] if type(base) is Node else []
         if type(terms) is Node:
             if name == "index_put":
                 rows = torch.ops.aten.index(places, node.args[1])

@@ -52,7 +52,7 @@ def probe_interactions(density: Density, points: np.ndarray, dim: int) -> Intera
 
     It costs ``dim`` gradients at each point. Steps are long, so that they cross most kinks.
     """
-    rows = []
+    rows: list[sp.csr_array] = []
     for point, base in zip(points, density.gradient(points)):
         changed = []
         for j in range(dim):

@@ -1,6 +1,6 @@
 """The first run of a model: its latent sites, its parameters and a starting point."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -37,6 +37,18 @@ def init_to_centre(site: dict[str, Any] | None = None) -> Any:
             pass
     value._pyro_custom_init = False
     return value
+
+
+def init_where_fitting(values: Mapping[str, torch.Tensor]) -> Callable:
+    """An ``init_loc_fn`` that repeats ``values``, with the default for other sites and shapes."""
+
+    def start(site: dict[str, Any]) -> torch.Tensor:
+        value = values.get(site["name"])
+        if value is None or value.shape != site["fn"].shape():
+            return init_to_centre(site)
+        return value.clone()
+
+    return start
 
 
 class Prototype:
@@ -110,7 +122,8 @@ class Prototype:
             return fn.sample()
         given = self._init_loc_fn(msg)
         self._last_dtype = _dtype(fn) or self._last_dtype
-        value, shape = torch.as_tensor(given).detach(), fn.batch_shape + fn.event_shape
+        value: Any = torch.as_tensor(given).detach()
+        shape = fn.batch_shape + fn.event_shape
         try:
             value = value.to(self._last_dtype).expand(shape)
         except RuntimeError:
@@ -118,9 +131,9 @@ class Prototype:
                 f"Site {msg['name']!r} has shape {tuple(shape)}, but init_loc_fn gave it a "
                 f"starting value of shape {tuple(value.shape)}."
             ) from None
-        if getattr(given, "_pyro_custom_init", True):
+        if custom := getattr(given, "_pyro_custom_init", True):
             checks.check_start(msg["name"], fn.support.check(value), fn.support)
-        value._pyro_custom_init = getattr(given, "_pyro_custom_init", True)
+        value._pyro_custom_init = custom
         return value
 
     def _expand(self, plates: frozenset[str]) -> None:
@@ -162,7 +175,7 @@ class Prototype:
 
 
 def without_blocks(model: Callable) -> Callable:
-    """The model inside any ``poutine.block``: hidden sites still shape the visible ones' pattern."""
+    """The model inside any ``poutine.block``: hidden sites still shape the others' pattern."""
     while isinstance(model, partial):
         inner = model.func if isinstance(model.func, partial) else model
         if len(inner.args) != 2 or not isinstance(inner.args[0], BlockMessenger):

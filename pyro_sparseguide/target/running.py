@@ -40,9 +40,8 @@ class Call:
 
     def on_full_data(self, plates: frozenset[str]) -> "Call":
         """The call with these plates expanded, along with arguments that held their indices."""
-        indices = {
-            id(own): size for size, own in map(self.subsampled.get, plates) if own is not None
-        }
+        chosen = (self.subsampled[name] for name in plates)
+        indices = {id(own): size for size, own in chosen if own is not None}
 
         def expand(value: Any) -> Any:
             return torch.arange(indices[id(value)]) if id(value) in indices else value

@@ -188,7 +188,7 @@ class Target:
                 for node in () if np.isfinite(gradient).all() else sample_sites(trace):
                     checks.check_gradient(node, [flat, *self._leaves])
                 self._idle = _idle_coordinates(self.layout, trace, flat)
-            self._expected = (
+            self._expected: tuple[Any, Any] = (
                 self._evaluate(self._probe, True) if self._idle else (value.item(), gradient)
             )
             return
@@ -223,7 +223,8 @@ def plate_interactions(layout: Layout) -> Interactions:
     Coordinates at the same place in the same plates interact, as do sites outside any plate with
     everything.
     """
-    blocks, shared, first = np.zeros(layout.dim, int), np.zeros(layout.dim, bool), {}
+    blocks, shared = np.zeros(layout.dim, int), np.zeros(layout.dim, bool)
+    first: dict[frozenset, int] = {}
     for site in layout:
         index = np.zeros(site.size, int)
         for plate in sorted(site.plates):
