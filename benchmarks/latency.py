@@ -1,0 +1,56 @@
+"""What the first fit costs, and where the time of a later one goes."""
+
+import cProfile
+import os
+import pstats
+import tempfile
+
+from benchmarks import models
+from benchmarks.common import in_new_process, print_table, timed, use_one_core
+from pyro_sparseguide import fit
+
+#: The functions that make up each phase. None of them calls one of another phase.
+PHASES = {
+    "tracing": [("prototype.py", "__init__"), ("target.py", "__init__"), ("density.py", "program")],
+    "structure": [("target.py", "interactions"), ("factor.py", "build_structure")],
+    "model's arithmetic": [("program.py", "run")],
+    "sparse algebra": [("triangular.py", "_apply"), ("cholesky.py", "cholesky")],
+    "noise": [("problem.py", "noise")],
+}
+
+
+def two_fits() -> tuple[float, float]:
+    use_one_core()
+    model, args = models.load("epilepsy1")
+    first, second = (timed(fit, model, args, seed=0, progress_bar=False)[0] for _ in range(2))
+    return first, second
+
+
+def phases(name: str) -> dict[str, str]:
+    model, args = models.load(name)
+    fit(model, args, progress_bar=False)
+    with cProfile.Profile() as profile:
+        total = sum(timed(fit, model, args, seed=s, progress_bar=False)[0] for s in range(3))
+    entries = pstats.Stats(profile).strip_dirs().stats.items()  # type: ignore[attr-defined]
+    shares = {
+        phase: sum(v[3] for (file, _, function), v in entries if (file, function) in parts) / total
+        for phase, parts in PHASES.items()
+    }
+    shares["other"] = 1 - sum(shares.values())
+    return {"model": name} | {phase: f"{share:.0%}" for phase, share in shares.items()}
+
+
+def main() -> None:
+    use_one_core()
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["NUMBA_CACHE_DIR"] = cache
+        cold, (warm, later) = in_new_process(two_fits)[0], in_new_process(two_fits)
+        del os.environ["NUMBA_CACHE_DIR"]
+    times = {"first ever": cold, "first in a process": warm, "later": later}
+    print_table("First runs of epilepsy1", [{key: f"{t:.2f} s" for key, t in times.items()}])
+    names = ["epilepsy1", "gbp", "dem"] + ["polypharmacy"] * bool(models.DEFAULT)
+    print_table("Where the time goes", [phases(name) for name in names])
+
+
+if __name__ == "__main__":
+    main()

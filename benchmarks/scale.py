@@ -1,0 +1,97 @@
+"""Time and peak memory against size, each case in a process of its own, on all cores."""
+
+import argparse
+import math
+import warnings
+from statistics import median
+
+import matplotlib.pyplot as plt
+import pyro
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal
+
+from benchmarks import models, peers, simulated
+from benchmarks.common import FIGURES, in_new_process, peak_mib, print_table, timed
+from pyro_sparseguide import fit
+
+KINDS = ("poisson", "volatility")
+SVI_STEPS = 2000  # a modest run of AutoNormal; its time is extrapolated from 15 steps
+
+
+def ours(kind: str, size: int) -> tuple[float, float, str]:
+    """Seconds for the fit, peak MiB with summaries, and a verdict."""
+    warnings.simplefilter("ignore")
+    fit(*simulated.crossed(200)[:2], progress_bar=False)
+    if kind == "insteval":
+        model, args, truth = *models.load(kind), {"sd_s": 0.325, "sd_d": 0.521, "sd_y": 1.178}
+    else:
+        model, args, truth = getattr(simulated, kind)(size)
+    seeds = range(3 if kind in KINDS and size < 10**6 else 1)
+    runs = [timed(fit, model, args, seed=seed, progress_bar=False) for seed in seeds]
+    result = runs[0][1]
+    result.guide.quantiles([0.05, 0.5, 0.95])
+    medians = result.summary("all")["50%"]
+    state = "converged" if all(r.converged for _, r in runs) else "warns, not converged"
+    state += ", truncated" * result.guide.structure.truncated
+    if truth:
+        state += f"; off by {max(abs(medians[key] - value) for key, value in truth.items()):.3f}"
+    return median(t for t, _ in runs), peak_mib(), state
+
+
+def autonormal(kind: str, size: int) -> tuple[float, float]:
+    model, args, _ = getattr(simulated, kind)(size)
+    svi = SVI(model, AutoNormal(model), pyro.optim.Adam({"lr": 0.01}), Trace_ELBO())
+    return SVI_STEPS * median(timed(svi.step, *args)[0] for _ in range(15)), peak_mib()
+
+
+def draw(curves: dict[tuple[str, str], list[tuple[float, float, float]]]) -> None:
+    figure, panels = plt.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained")
+    colours = dict(zip(dict.fromkeys(method for _, method in curves), ("C3", "C0", "C2")))
+    for (kind, method), points in curves.items():
+        sizes, *measures = zip(*points)
+        for axes, values in zip(panels, measures):
+            style = "o-" if kind == KINDS[0] else "s--"
+            axes.loglog(sizes, values, style, color=colours[method], label=f"{method}, {kind}")
+    for axes, label in zip(panels, ("seconds", "peak MiB")):
+        axes.set(xlabel="latents", ylabel=label)
+    panels[1].legend(frameon=False, fontsize=8)
+    figure.savefig(FIGURES / "scale.png", dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--largest", type=int, default=6, help="the last power of ten")
+    parser.add_argument("--timeout", type=float, default=600, help="seconds for glmmTMB")
+    options = parser.parse_args()
+    rows, curves = [], {}
+    for kind in KINDS:
+        last = math.nan
+        for size in (10**power for power in range(3, options.largest + 1)):
+            seconds, peak, state = in_new_process(ours, kind, size)
+            found = {"fit": (seconds, peak), "AutoNormal": in_new_process(autonormal, kind, size)}
+            if kind == "poisson":
+                x, _, group, _, _, y = simulated.poisson(size).args
+                found["glmmTMB"] = peers.glmmtmb_poisson(x, group, y, options.timeout)
+            row = {"model": kind, "size": f"{size:,}"}
+            for method, value in found.items():
+                if value is not None:
+                    curves.setdefault((kind, method), []).append((size, *value))
+                    row[method] = "{:.1f} s, {:,.0f} MiB".format(*value)
+            growth = "" if math.isnan(last) else f"{seconds / last:.1f}x"
+            rows.append(row | {"growth": growth, "result": state})
+            print(rows[-1], flush=True)
+            last = seconds
+    print_table("One machine", rows)
+    if options.largest == 6:
+        draw(curves)
+    rows = []
+    for kind, size in (("insteval", 0), ("crossed", 50_000), ("cumsum", 50_000)):
+        seconds, peak, state = in_new_process(ours, kind, size)
+        rows.append({"model": kind, "fit": f"{seconds:.1f} s, {peak:,.0f} MiB", "result": state})
+    if lme4 := peers.lme4_insteval():
+        rows[0]["lme4"] = f"{lme4[0]:.1f} s"
+    print_table("Heavy fill", rows)
+
+
+if __name__ == "__main__":
+    main()
