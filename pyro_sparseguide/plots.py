@@ -102,7 +102,7 @@ def marginals(
         if site.name in exact:
             values = exact[site.name].reshape(len(exact[site.name]), -1)[:, k]
             span = tuple(np.quantile(values, [0.001, 0.999]))
-            axes.hist(values, 40, span, density=True, color=_EXACT, alpha=0.4, label="HMC")
+            axes.hist(values, 40, range=span, density=True, color=_EXACT, alpha=0.4, label="HMC")
         if (np.diff(x) > 0).all():  # a fixed entry, as in a correlation factor, has no density
             density = np.diff(levels) / np.diff(x)
             axes.plot((x[1:] + x[:-1]) / 2, density, color=_GAUSSIAN, label="Gaussian")
