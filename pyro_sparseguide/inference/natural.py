@@ -207,7 +207,12 @@ class NaturalFit:
         """
         least = self.history[-1] - 3 - 0.3 * self._count**0.5 if self.history else -np.inf
         narrower = (replace(self._safe, values=self._safe.values * 2**k) for k in range(12))
-        for q in itertools.chain([proposal], narrower):
+        # The line search saw only values, so its point may have no gradient at any width.
+        back = (
+            replace(self._best.q, loc=self._best.q.loc + 0.1**k * (self._safe.loc - self._best.q.loc))
+            for k in range(1, 7)
+        )
+        for q in itertools.chain([proposal], narrower, back):
             points = q.place(noise)
             values, gradients = self.problem.density.value_and_gradient(points)
             value = float(self.team.sum(values.mean()))

@@ -21,7 +21,8 @@ def dense_rows(graph: sp.csr_array) -> np.ndarray:
     """A mask of the coordinates that touch a large share of the others: the globals."""
     dim = graph.shape[0]
     degree = np.diff(graph.indptr) - graph.diagonal().astype(int)
-    many = max(2 * np.median(degree), min(dim / 4, 10 * dim**0.5), 2)
+    usual = np.median(degree)
+    many = max(min(2 * usual, dim / 2), usual, min(dim / 4, 10 * dim**0.5), 2)
     return (degree > many) | (degree == dim - 1)
 
 
