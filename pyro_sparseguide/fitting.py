@@ -78,7 +78,8 @@ def fit(
             sharing.agree(target, structure, shared, team)
             loc[team.shared] = team.gather(loc[team.shared])[0]
             dense = np.isin(np.arange(dim), team.shared)
-        problem = Problem(target.density, target.names(), dim, dense, seed, team)
+        logarithms = target.layout.logarithms()
+        problem = Problem(target.density, target.names(), dim, dense, logarithms, seed, team)
         start = replace(start, loc=loc)
         with progress(progress_bar if team.rank == 0 else False, "fit", "steps", "ELBO") as report:
             if paper:

@@ -18,7 +18,7 @@ from scipy.special import ndtr
 from .results.draws import Draws
 from .results.posterior import labels
 from .results.result import FitResult
-from .target.marginals import is_elementwise, site_quantiles
+from .target.marginals import site_quantiles
 
 __all__ = ["elbo", "marginals", "pattern", "series"]
 
@@ -95,7 +95,7 @@ def marginals(
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
     curves = {}
     for axes, (site, k, label) in zip(grid.flat, panels):
-        levels = ndtr(np.linspace(-3.3, 3.3, 120 if is_elementwise(site) else 25))
+        levels = ndtr(np.linspace(-3.3, 3.3, 120 if site.is_elementwise else 25))
         if site not in curves:
             curves[site] = site_quantiles(site, result._gaussian, levels).reshape(len(levels), -1)
         x = curves[site][:, k].numpy()

@@ -27,6 +27,7 @@ _LONGEST_HOLD = 10
 _LONGEST_APPROACH = 80
 _MOST_APPROACHES = 4
 _MOST_STALLS = 40
+_LONGEST_LOG_STEP = 3.0
 _WIDEST = 1e16  # no proper posterior is taken to have a standard deviation past this
 
 
@@ -209,7 +210,9 @@ class NaturalFit:
         narrower = (replace(self._safe, values=self._safe.values * 2**k) for k in range(12))
         # The line search saw only values, so its point may have no gradient at any width.
         back = (
-            replace(self._best.q, loc=self._best.q.loc + 0.1**k * (self._safe.loc - self._best.q.loc))
+            replace(
+                self._best.q, loc=self._best.q.loc + 0.1**k * (self._safe.loc - self._best.q.loc)
+            )
             for k in range(1, 7)
         )
         for q in itertools.chain([proposal], narrower, back):
@@ -237,7 +240,9 @@ class NaturalFit:
         self, points: np.ndarray, value: float, step: np.ndarray, slope: float
     ) -> float:
         """Backtrack until the draws' mean density rises by a share of what the step promises."""
-        length = 1.0
+        # Far from the optimum, the gain in one term can hide a scale's flight by many orders.
+        reach = self.team.max(np.abs(step[self.problem.logarithms]).max(initial=_LONGEST_LOG_STEP))
+        length = _LONGEST_LOG_STEP / reach
         for _ in range(40):
             rise = self.problem.mean_value(points + length * step) - value
             if rise >= 0.1 * length * slope:

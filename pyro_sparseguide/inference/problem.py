@@ -35,6 +35,7 @@ class Problem:
     :param latents: how many coordinates are random. The rest, the model's own parameters, come
         last in the order and get no noise.
     :param globals_: a mask of the coordinates with dense rows.
+    :param logarithms: the coordinates that are known to be logarithms or logits.
     """
 
     def __init__(
@@ -43,11 +44,12 @@ class Problem:
         names: Sequence[tuple[str, int]],
         latents: int,
         globals_: np.ndarray,
+        logarithms: np.ndarray,
         seed: int,
-        team: Team | None = None,
+        team: Team,
     ) -> None:
-        self.density, self.names, self.latents, self.team = density, names, latents, team or Team()
-        self.dim = density.dim
+        self.density, self.names, self.latents, self.team = density, names, latents, team
+        self.dim, self.logarithms = density.dim, logarithms
         self.globals = np.pad(globals_, (0, self.dim - latents), constant_values=True)
         self.work = int(self.team.max(density.work))
         self.rng = np.random.default_rng([seed, self.team.rank + 1])
@@ -64,10 +66,8 @@ class Problem:
         held, count = copy.copy(self), self.latents
         held.density, held.dim = Conditioned(self.density, params), count
         held.team = copy.copy(self.team)
-        held.team.shared, held.globals = (
-            self.team.shared[self.team.shared < count],
-            self.globals[:count],
-        )
+        held.team.shared = self.team.shared[self.team.shared < count]
+        held.globals = self.globals[:count]
         return held
 
     def noise(self, pairs: int) -> np.ndarray:

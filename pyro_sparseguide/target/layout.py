@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch.distributions import Transform, biject_to
+from torch.distributions import Transform, biject_to, transforms
 
 from ..errors import name_sites
 
@@ -34,6 +34,21 @@ class Site:
     @property
     def transform(self) -> Transform:
         return biject_to(self.support)
+
+    @property
+    def is_real(self) -> bool:
+        return self._innermost() == transforms.identity_transform
+
+    @property
+    def is_elementwise(self) -> bool:
+        return self._innermost().domain.event_dim == 0
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether each coordinate is a logarithm or a logit, and so has no units."""
+        inner, kinds = self._innermost(), (transforms.ExpTransform, transforms.SigmoidTransform)
+        parts = getattr(inner, "parts", [inner])
+        return self.is_elementwise and any(isinstance(part, kinds) for part in parts)
 
     @cached_property
     def free_shape(self) -> tuple[int, ...]:
@@ -62,6 +77,12 @@ class Site:
         index = np.arange(plate.size).reshape(-1, *[1] * after)
         return np.broadcast_to(index, self.free_shape).ravel()
 
+    def _innermost(self) -> Transform:
+        transform = self.transform
+        while isinstance(transform, transforms.IndependentTransform):
+            transform = transform.base_transform
+        return transform
+
 
 class Layout:
     """The sites, end to end in the model's order, and the one dtype that they share."""
@@ -80,6 +101,11 @@ class Layout:
             hint = f"Did you mean {close[0]!r}?" if close else f"It has {name_sites(self.sites)}."
             raise ValueError(f"The fit has no latent site {name!r}. {hint}")
         return self.sites[name]
+
+    def logarithms(self) -> np.ndarray:
+        """The coordinates of the logarithmic sites."""
+        chosen = (site.coordinates for site in self if site.is_logarithmic)
+        return np.concatenate([np.empty(0, int), *chosen])
 
     def split(self, flat: torch.Tensor) -> Iterator[tuple[Site, torch.Tensor]]:
         """Each site with its piece of the last dimension, still flat."""

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from scipy.special import ndtri
-from torch.distributions import transforms
 
 from ..linalg.gaussian import Gaussian
 from .layout import Site
@@ -21,7 +20,7 @@ def site_quantiles(
     probabilities = np.asarray(levels, dtype=float)
     if probabilities.ndim != 1 or not ((probabilities >= 0) & (probabilities <= 1)).all():
         raise ValueError(f"quantiles must be a list of numbers from 0 to 1, but got {levels!r}.")
-    if not is_elementwise(site):
+    if not site.is_elementwise:
         draws = _draws([site], gaussian)[0].numpy()
         return torch.from_numpy(np.quantile(draws, probabilities, axis=0))
     loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
@@ -32,11 +31,11 @@ def site_quantiles(
 
 def site_moments(site: Site, gaussian: Gaussian) -> tuple[torch.Tensor, torch.Tensor]:
     """Mean and standard deviation: by quadrature, or by simulation for tied elements."""
-    if not is_elementwise(site):
+    if not site.is_elementwise:
         draws = _draws([site], gaussian)[0]
         return draws.mean(0), draws.std(0)
     loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
-    nodes, weights = np.polynomial.hermite_e.hermegauss(2 if _is_real(site) else 40)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(2 if site.is_real else 40)
     centre = site.constrain(loc)
     first, second = torch.zeros_like(centre), torch.zeros_like(centre)
     for node, weight in zip(nodes, weights / weights.sum()):
@@ -55,7 +54,7 @@ def site_covariance(
             f"The covariance of {a.name!r} and {b.name!r} has {a.size * b.size:,} entries. "
             "Use quantiles for marginal spreads, or compute the part you need from draws."
         )
-    if constrained and not (_is_real(a) and _is_real(b)):
+    if constrained and not (a.is_real and b.is_real):
         x, y = _draws([a, b], gaussian)
         return sample_covariance(x.numpy(), y.numpy(), scaled)
     block = gaussian.covariance(a.coordinates, b.coordinates)
@@ -79,17 +78,3 @@ def _draws(sites: list[Site], gaussian: Gaussian) -> list[torch.Tensor]:
     free = np.concatenate([free, 2 * gaussian.loc[coordinates] - free])
     parts = np.split(free, np.cumsum([site.size for site in sites])[:-1], axis=1)
     return [site.constrain(part) for site, part in zip(sites, parts)]
-
-
-def _innermost(transform: transforms.Transform) -> transforms.Transform:
-    while isinstance(transform, transforms.IndependentTransform):
-        transform = transform.base_transform
-    return transform
-
-
-def is_elementwise(site: Site) -> bool:
-    return _innermost(site.transform).domain.event_dim == 0
-
-
-def _is_real(site: Site) -> bool:
-    return _innermost(site.transform) == transforms.identity_transform
