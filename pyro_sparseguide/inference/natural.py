@@ -165,6 +165,16 @@ class NaturalFit:
                 self.curvature.take_more_draws()
                 if averager.drifting and may_leave:
                     return False
+                if rate < 0.06 and self._hessians_are_wasted():
+                    self.curvature = FirstOrder(self.problem, self.q.pattern)
+                    self.q = self._safe = averager.average or self._safe
+                    return False
+
+    def _hessians_are_wasted(self) -> bool:
+        """Whether the noise of a few dear Hessians is better traded for many cheap gradients."""
+        curvature, problem = self.curvature, self.problem
+        dear = type(curvature) is SecondOrder and curvature.colours > 32
+        return dear and problem.latents == problem.dim
 
     def _step(self, rate: float, draws: tuple | None = None, freedom: float = 1.0) -> _Visit:
         """:param freedom: the share of their step that the globals take."""
