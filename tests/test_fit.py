@@ -144,6 +144,41 @@ def test_units_do_not_matter(unit, dtype):
     assert scaled.sample(2)["b"].dtype == dtype
 
 
+@pytest.mark.parametrize("groups", [3, 6])
+def test_a_few_groups_in_large_units(groups):
+    group, x = torch.arange(300) % groups, 5000 + 2000 * torch.randn(300)
+    y = 2 + 3e-4 * x + torch.linspace(-1, 1, groups)[group] + torch.randn(300)
+
+    def model(unit):
+        a = pyro.sample("a", dist.Normal(0.0, 10 * unit))
+        slope = pyro.sample("slope", dist.Normal(0.0, unit / 100))
+        sigma, tau = (pyro.sample(name, dist.HalfCauchy(unit)) for name in ("sigma", "tau"))
+        with pyro.plate("groups", groups):
+            b = pyro.sample("b", dist.Normal(0.0, tau))
+        pyro.sample("y", dist.Normal(a + slope * x + b[group], sigma).to_event(1), obs=unit * y)
+
+    expected = fit(model, (1.0,)).elbo - 300 * math.log(3e4)
+    for seed in range(3):
+        assert fit(model, (3e4,), seed=seed).elbo == pytest.approx(expected, abs=0.3)
+
+
+def test_first_order_steps_reach_the_optimum_of_a_dense_pattern(monkeypatch):
+    first, second = torch.randint(150, (2, 3000))
+    skill = torch.randn(150)
+    wins = torch.bernoulli((skill[first] - skill[second]).sigmoid())
+
+    def model():
+        scale = pyro.sample("scale", dist.Exponential(1.0))
+        with pyro.plate("players", 150):
+            a = pyro.sample("a", dist.Normal(0.0, scale))
+        pyro.sample("wins", dist.Bernoulli(logits=a[first] - a[second]).to_event(1), obs=wins)
+
+    expected = fit(model).elbo
+    monkeypatch.setattr("pyro_sparseguide.inference.loops._MOST_COLOURS", 0)
+    result = fit(model, max_steps=200)
+    assert "first order" in repr(result) and result.elbo == pytest.approx(expected, abs=0.3)
+
+
 def test_raw_age_and_its_square(float32):
     age = 20 + 60 * torch.rand(2000)
     x = torch.stack([age**0, age, age**2], 1)

@@ -177,7 +177,40 @@ def test_crossed_plates_report_their_fill():
 
 
 def test_an_operation_without_a_rule_is_dense_only_in_its_inputs():
-    assert structure_of(with_factor(lambda x: x[:4].sort().values[0], 10)).nnz == 10 + 6
+    assert structure_of(with_factor(lambda x: x[:4].kthvalue(2).values, 10)).nnz == 10 + 6
+
+
+def spread(rows):
+    return rows[..., None] * rows[..., None, :] + torch.eye(3)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda rows: dist.Multinomial(4, logits=rows).log_prob(torch.tensor([1.0, 0.0, 3.0])),
+        lambda rows: rows.clone().index_put_((rows < 0,), torch.tensor(0.0)).sum(-1),
+        lambda rows: rows.sort().values[:, 0],
+        lambda rows: rows.T.topk(2, 0).values[1],
+        lambda rows: rows.median(-1).values,
+        lambda rows: rows.cummax(-1).values[:, -1],
+        lambda rows: torch.linalg.solve(spread(rows), rows)[:, 0],
+        lambda rows: torch.cholesky_solve(rows[..., None], spread(rows).tril())[:, 0, 0],
+        lambda rows: torch.linalg.eigvalsh(spread(rows))[:, 2],
+        lambda rows: spread(rows).matrix_exp()[:, 0, 0],
+    ],
+)
+def test_operations_on_each_group_keep_the_groups_apart(function):
+    structure = structure_of(with_factor(lambda x: function(x.view(4, 3)) ** 2, 12))
+    a, b = np.triu_indices(12)
+    np.testing.assert_array_equal(structure._pattern.locate(a, b) >= 0, a // 3 == b // 3)
+
+
+def test_a_right_side_shared_by_a_batch_links_all_of_it():
+    def function(x):
+        return torch.linalg.solve(x[:8].view(2, 2, 2) + 9 * torch.eye(2), x[8:].view(2, 3))
+
+    found = structure_of(with_factor(function, 14))._pattern
+    assert (found.locate(np.array([0, 7]), np.array([13, 8])) >= 0).all()
 
 
 def test_both_sides_of_a_branch_count():

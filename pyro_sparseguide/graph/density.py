@@ -1,6 +1,7 @@
 """A log density with its derivatives, on batches of points held in NumPy arrays."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Protocol
 
 import numpy as np
@@ -14,11 +15,13 @@ from .record import record
 _CACHE_ELEMENTS = 1 << 15  # draws are batched until a value has this many elements
 _LARGEST_BATCH = 64
 _LONG_GRAPH = 1000
-_KINKS = {
-    *("abs", "amax", "amin", "clamp", "clamp_max", "clamp_min", "copysign", "fmax", "fmin", "fmod"),
-    *("hardtanh", "leaky_relu", "linalg_vector_norm", "max", "maximum", "median", "min", "minimum"),
-    *("relu", "remainder", "sgn", "sign", "sqrt", "threshold", "floor", "ceil", "round", "trunc"),
-    *("hypot", "_cdist_forward", "dist", "hardshrink", "softshrink", "l1_loss", "frac", "prelu"),
+#: Operations known to have no kink. The Hessian of a graph with any other is checked.
+_SMOOTH = {
+    *("add", "sub", "rsub", "mul", "div", "neg", "reciprocal", "pow", "sum", "cumsum", "mm", "bmm"),
+    *("exp", "expm1", "log", "log1p", "lgamma", "sigmoid", "softplus", "tanh", "sin", "cos", "erf"),
+    *("logsumexp", "_softmax", "_log_softmax", "xlogy", "mv", "dot", "linalg_solve_triangular"),
+    *("cat", "diagonal", "expand", "flip", "getitem", "index_select", "permute", "reshape", "t"),
+    *("scatter", "scatter_add", "select", "slice", "split_with_sizes", "transpose", "unbind"),
 }
 
 
@@ -51,9 +54,10 @@ class CompiledDensity:
         self._one_size = len(sizes) > _LONG_GRAPH
         if self._one_size:
             self._batch, self.work = min(self._batch, 16), arithmetic + 10 * len(sizes)
-        #: Whether some operation is not smooth, or makes a choice by comparing values.
+        #: Whether some operation may not be smooth, or makes a choice by comparing values.
         self.may_have_kinks = any(
-            op_name(n.op) in _KINKS or n.dtype not in (torch.float64, None) for n in graph.nodes
+            op_name(n.op) not in _SMOOTH or n.dtype not in (torch.float64, None)
+            for n in graph.nodes
         )
         self._graphs: dict[tuple[int, int], Graph] = {}
         self._programs: dict[tuple, Program] = {}
@@ -126,14 +130,15 @@ class CompiledDensity:
             if batch == 1:
                 results = [self.graph(x.squeeze(0))[0].unsqueeze(0)]
             else:
-                results = torch.vmap(self.graph)(x)
+                with _quiet_vmap():
+                    results = torch.vmap(self.graph)(x)
             results.append(_gradient(results[0].sum(), x, bool(vector)))
             return results + [_gradient((results[1] * v).sum(), x, False) for v in vector]
 
         x = torch.from_numpy(self.start).repeat(batch, 1).requires_grad_()
         with torch.enable_grad():
             recording = record(derivatives, [x] + [torch.ones_like(x)] * (order - 1))
-        if recording.obstacle or recording.checks:
+        if recording.obstacle:
             raise NotImplementedError(f"A derivative cannot be traced: {recording.obstacle}")
         return Builder().rebuild(recording.graph)
 
@@ -178,6 +183,16 @@ class Conditioned:
         if not len(self.held):
             return points
         return np.hstack([points, np.tile(self.held, (len(points), 1))])
+
+
+@contextmanager
+def _quiet_vmap() -> Iterator[None]:
+    """An operation that ``vmap`` must loop over prints a notice that no user can act on."""
+    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
+    try:
+        yield
+    finally:
+        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
 
 
 def _gradient(output: torch.Tensor, x: torch.Tensor, again: bool) -> torch.Tensor:

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from .algebra import F64, Builder, core, made_by, shape_of
+from .algebra import F64, Builder, core, made_by, shape_of, size_of
 from .nodes import Graph, Node, argument, aten, call, op_name
 from .record import Recording
 
@@ -40,6 +40,10 @@ class _Lowering(Builder):
         if name in _LOOKUPS and len(parents) == 1 and parents[0] is args[0]:
             places = call(node, lambda x: torch.arange(x.size).view(x.shape))
             return self.reshape(self._look_up(args[0], places.flatten()), node.shape)
+        if name == "index_put" and _fills_a_mask(node):  # x[mask] = value
+            (mask,), value = args[1], self.reshape(args[2], ())
+            mask = self.reshape(mask, mask.shape + (1,) * (len(node.shape) - len(mask.shape)))
+            return self.map(aten.where.self, mask, value, args[0], dtype=node.dtype)
         if name == "binary_cross_entropy_with_logits" and _is_unweighted(node):
             softplus = self.map(aten.softplus.default, args[0], 1, 36)
             return self.add(softplus, self.mul(args[0], self.mul(args[1], -1.0)))
@@ -79,6 +83,13 @@ class _Lowering(Builder):
             return self.reshape(terms, node.shape)
         factors = (self.reshape(vector, (1, columns)), matrix.t().contiguous())
         return self.reshape(self.emit(aten.mm.default, factors, (1, rows), F64), node.shape)
+
+
+def _fills_a_mask(node: Node) -> bool:
+    """Whether one value is written wherever a mask that depends on the input is true."""
+    masks, value = node.args[1:3]
+    varying = len(masks) == 1 and type(masks[0]) is Node and masks[0].dtype == torch.bool
+    return varying and size_of(value) == 1 and not argument(node, 3, "accumulate")
 
 
 def _is_unweighted(node: Node) -> bool:

@@ -29,9 +29,15 @@ _LINEAR = {"add", "sub", "rsub", "neg", "_to_copy"}
 _ALONG = {
     *("all", "amax", "amin", "any", "argmax", "argmin", "cumprod", "cumsum", "logcumsumexp"),
     *("logsumexp", "max", "min", "prod", "sum", "std", "var", "_log_softmax", "_softmax"),
+    *("cummax", "cummin", "median", "nansum"),
 }
-#: Operations on each matrix of a batch.
-_MATRICES = {"linalg_cholesky_ex", "linalg_inv_ex", "_linalg_slogdet", "_linalg_det"}
+#: The same, with the position and the default of their ``dim``.
+_ALONG_ELSEWHERE = {"linalg_vector_norm": (2, None), "sort": (1, -1), "topk": (2, -1)}
+#: Operations on each matrix of a batch, or on each pair.
+_MATRICES = {
+    *("cholesky_inverse", "cholesky_solve", "linalg_cholesky_ex", "linalg_inv_ex", "_linalg_det"),
+    *("_linalg_eigh", "linalg_matrix_exp", "_linalg_slogdet", "_linalg_solve_ex", "_linalg_svd"),
+}
 _ELEMENTWISE = {"log_sigmoid_forward", "softplus", "elu", "gelu", "hardtanh", "leaky_relu"}
 _MOST_TERMS = 30_000_000  # a matrix product with more terms is handled by rows and columns
 
@@ -77,12 +83,16 @@ class Flows:
             return self._pointwise(whole, node.shape)
         if name in ("mm", "bmm", "mv", "dot"):
             return self._product(node)
-        if name == "linalg_solve_triangular" or name in _MATRICES:
-            return self._matrices(whole, node)
+        if name == "linalg_solve_triangular":
+            return self._solve(node)
+        if name in _MATRICES and (batch := _common_batch(whole, node)):
+            members = [(p, np.arange(p.size) // (p.size // batch)) for p in whole.parents()]
+            return self._grouped(members, batch, node.size)
         if name == "convolution" and _is_filter(whole):
             return self._filter(whole)
-        if name in _ALONG or name == "linalg_vector_norm":
-            dims = argument(whole, 2 if name == "linalg_vector_norm" else 1, "dim")
+        if name in _ALONG or name in _ALONG_ELSEWHERE:
+            position, default = _ALONG_ELSEWHERE.get(name, (1, None))
+            dims = argument(whole, position, "dim", default)
             return self._along(args[0], dims, node, linear=name in ("sum", "cumsum"))
         return self._grouped([(p, np.zeros(p.size, int)) for p in whole.parents()], 1, node.size)
 
@@ -194,9 +204,10 @@ class Flows:
         shape = [1 if d in dims else size for d, size in enumerate(source.shape)]
         group = np.broadcast_to(np.arange(prod(shape)).reshape(shape), source.shape).ravel()
         pooled = self._grouped([(source, group)], prod(shape), prod(shape), linear)
-        return (
-            pooled if node.size == pooled.size else self._link(node.size, [(pooled, None, group)])
-        )
+        if node.size == pooled.size:
+            return pooled
+        group = np.broadcast_to(np.arange(prod(shape)).reshape(shape), node.shape).ravel()
+        return self._link(node.size, [(pooled, None, group)])
 
     def _product(self, node: Node) -> Flow:
         a, b = node.args
@@ -235,16 +246,11 @@ class Flows:
                 flows.append(self._link(node.size, [(pooled, None, line_of)]))
         return self._couple(*flows) if len(flows) == 2 else flows[0]
 
-    def _matrices(self, whole: Node, node: Node) -> Flow:
-        matrix = whole.args[0]
-        if op_name(whole.op) in _MATRICES:
-            count = prod(matrix.shape[:-2])
-            group = np.arange(matrix.size) // (matrix.size // count)
-            return self._grouped([(matrix, group)], count, node.size)
-        sides, left = whole.args[1], whole.kwargs.get("left", True)
+    def _solve(self, node: Node) -> Flow:
+        (matrix, sides), left = node.args, node.kwargs.get("left", True)
         if type(matrix) is not Node and left and sides.shape == node.shape:
             eye = torch.eye(matrix.shape[-1], dtype=matrix.dtype)
-            inverse = whole.op(matrix, eye, **whole.kwargs).abs()
+            inverse = node.op(matrix, eye, **node.kwargs).abs()
             # A factor computed from a sparse precision has rounding error in place of its zeros.
             inverse = inverse > 1e-12 * inverse.amax(-1, keepdim=True)
             inverse = inverse.expand(*node.shape[:-2], -1, -1).reshape(-1, *eye.shape)
@@ -288,6 +294,15 @@ def _accumulates(node: Node) -> bool:
 def _only_data_varies(node: Node) -> bool:
     others = tuple(a for i, a in enumerate(node.args) if i not in _MOVES[op_name(node.op)])
     return "reduce" not in node.kwargs and not any(Node(None, others, (), None).parents())
+
+
+def _common_batch(whole: Node, node: Node) -> int:
+    """The number of matrices, if the result and every varying operand have that batch; else 0."""
+    first = tuple(whole.args[0].shape)
+    batch, vectors = first[:-2], first[:-1] if "solve_ex" in op_name(whole.op) else None
+    alike = all(x.shape[:-2] == batch or x.shape == vectors for x in whole.parents())
+    kept = node.shape[: len(batch)] == batch and len(node.shape) <= len(first)
+    return prod(batch) if alike and kept else 0
 
 
 def _is_filter(node: Node) -> bool:
