@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -188,11 +188,12 @@ class Conditioned:
 @contextmanager
 def _quiet_vmap() -> Iterator[None]:
     """An operation that ``vmap`` must loop over prints a notice that no user can act on."""
-    torch._C._functorch._set_vmap_fallback_warning_enabled(False)
+    functorch: Any = torch._C._functorch
+    functorch._set_vmap_fallback_warning_enabled(False)
     try:
         yield
     finally:
-        torch._C._functorch._set_vmap_fallback_warning_enabled(True)
+        functorch._set_vmap_fallback_warning_enabled(True)
 
 
 def _gradient(output: torch.Tensor, x: torch.Tensor, again: bool) -> torch.Tensor:
