@@ -26,16 +26,20 @@ def ours(kind: str, size: int) -> tuple[float, float, str]:
         model, args, truth = *models.load(kind), {"sd_s": 0.325, "sd_d": 0.521, "sd_y": 1.178}
     else:
         model, args, truth = getattr(simulated, kind)(size)
-    seeds = range(3 if kind in KINDS and size < 10**6 else 1)
-    runs = [timed(fit, model, args, seed=seed, progress_bar=False) for seed in seeds]
-    result = runs[0][1]
+    seeds = range(3 if kind in KINDS else 1)
+    times, converged = [], True
+    for seed in seeds:
+        result = None  # or the last result would count towards this one's peak
+        seconds, result = timed(fit, model, args, seed=seed, progress_bar=False)
+        times.append(seconds)
+        converged &= result.converged
     result.guide.quantiles([0.05, 0.5, 0.95])
     medians = result.summary("all")["50%"]
-    state = "converged" if all(r.converged for _, r in runs) else "warns, not converged"
+    state = "converged" if converged else "warns, not converged"
     state += ", truncated" * result.guide.structure.truncated
     if truth:
         state += f"; off by {max(abs(medians[key] - value) for key, value in truth.items()):.3f}"
-    return median(t for t, _ in runs), peak_mib(), state
+    return median(times), peak_mib(), state
 
 
 def autonormal(kind: str, size: int) -> tuple[float, float]:
@@ -61,7 +65,7 @@ def draw(curves: dict[tuple[str, str], list[tuple[float, float, float]]]) -> Non
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--largest", type=int, default=6, help="the last power of ten")
-    parser.add_argument("--timeout", type=float, default=600, help="seconds for glmmTMB")
+    parser.add_argument("--timeout", type=float, default=150, help="seconds for glmmTMB")
     options = parser.parse_args()
     rows, curves = [], {}
     for kind in KINDS:
@@ -74,7 +78,9 @@ def main() -> None:
                 found["glmmTMB"] = peers.glmmtmb_poisson(x, group, y, options.timeout)
             row = {"model": kind, "size": f"{size:,}"}
             for method, value in found.items():
-                if value is not None:
+                if value is not None and math.isinf(value[0]):
+                    row[method] = f"over {options.timeout:.0f} s"
+                elif value is not None:
                     curves.setdefault((kind, method), []).append((size, *value))
                     row[method] = "{:.1f} s, {:,.0f} MiB".format(*value)
             growth = "" if math.isnan(last) else f"{seconds / last:.1f}x"

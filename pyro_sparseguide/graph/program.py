@@ -106,4 +106,6 @@ class Program:
 
 
 def _allocate(node: Node) -> torch.Tensor:
+    if node.dtype == torch.float64 and node.size > 1 << 19:
+        return torch.from_numpy(np.zeros(node.shape))  # NumPy asks the system for huge pages
     return torch.zeros(node.shape, dtype=node.dtype)

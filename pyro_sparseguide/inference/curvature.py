@@ -67,7 +67,9 @@ class SecondOrder(Curvature):
         last, self._last = self._last, target
         if team.max(not np.isfinite(target).all()):
             return q
-        same = last.shape == target.shape and np.allclose(target, last, rtol=1e-11, atol=0)
+        same = last.shape == target.shape and all(  # a sample first, which nearly always tells
+            np.allclose(target[::stride], last[::stride], rtol=1e-11, atol=0) for stride in (97, 1)
+        )
         exact = None if team.max(not same) else self._exactly(target)
         self.exact = exact is not None
         if exact is not None:
@@ -146,8 +148,10 @@ class SecondOrder(Curvature):
         """Go as far towards the target as keeps a share of the precision in every direction."""
         kept = self._least
         for _ in range(30):
-            blend = present + rate * (target - present)
-            if self._cholesky(blend - 0.7 * kept * present):
+            blend = target if rate == 1 else present + rate * (target - present)
+            margin = present * (-0.7 * kept)
+            margin += blend
+            if self._cholesky(margin):
                 self.rate = rate
                 return self._cholesky(blend)
             rate, kept = (1 - kept, kept) if rate > 1 - kept else (rate / 2.5, 0.5)

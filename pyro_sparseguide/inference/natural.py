@@ -9,6 +9,7 @@ exactly and its slow directions learned. *Settling* then takes fresh draws and a
 
 import copy
 import itertools
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -148,6 +149,8 @@ class NaturalFit:
         averager = Averager(self.problem, self.q, window, copy.copy(self.gain), tolerance)
         self._averager = averager
         self.gain.shrink(0.6)
+        # Few draws bias a scale by a fixed amount, which counts for more as its locals multiply.
+        self.pairs = max(self.pairs, min(2 ** math.ceil(math.log2(self._count) / 4 - 2), 8))
         # Noise in the precision biases the variances upwards, so it is kept to this variance.
         allowed = 0.005 if second_order else 0.02
         while True:

@@ -51,7 +51,7 @@ class Problem:
         self.density, self.names, self.latents, self.team = density, names, latents, team
         self.dim, self.logarithms = density.dim, logarithms
         self.globals = np.pad(globals_, (0, self.dim - latents), constant_values=True)
-        self.work = int(self.team.max(density.work))
+        self.work = int(self.team.sum(density.work))  # so that ranks take the steps of one process
         self.rng = np.random.default_rng([seed, self.team.rank + 1])
         self._common = np.random.default_rng([seed, 0])
         ends = np.cumsum([size for _, size in names])
