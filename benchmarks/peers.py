@@ -31,7 +31,7 @@ Draws = dict[str, np.ndarray]
 GUIDES = {
     "AutoNormal": 0.05,
     "AutoLowRankMultivariateNormal": 0.05,
-    "AutoMultivariateNormal": 0.02,
+    "AutoMultivariateNormal": 0.05,
     "AutoGaussian": 0.02,
 }
 _FINAL_DECAY = 0.01  # the last learning rate over the first
@@ -114,7 +114,7 @@ def _fit_guide(name: str, guide_name: str, time_cap: float, seed: int) -> tuple:
     pyro.enable_validation(False)
     pyro.set_rng_seed(seed)
     guide = getattr(autoguide, guide_name)(model, init_loc_fn=autoguide.init_to_feasible)
-    optimiser = pyro.optim.Adam({"lr": GUIDES[guide_name], "betas": (0.9, 0.99)})
+    optimiser = pyro.optim.Adam({"lr": 0.0, "betas": (0.9, 0.99)})  # _descend sets the rates
     import torch._dynamo as _  # noqa: F401  (Adam's slow first import is no part of the fit)
 
     start = time.perf_counter()
@@ -128,13 +128,19 @@ def _fit_guide(name: str, guide_name: str, time_cap: float, seed: int) -> tuple:
     return seconds, elbo, {site: np.stack([draw[site] for draw in draws]) for site in draws[0]}
 
 
+def _share_of_rate(name: str, param: torch.Tensor) -> float:
+    """The noise in a dense factor's entries adds up along a row, so they take shorter steps."""
+    return min(10 / len(param), 1) if name.endswith("scale_tril") else 1.0
+
+
 def _descend(svi: SVI, args: tuple, first_rate: float, time_cap: float) -> None:
     """Step until the learning rate has decayed: with the clock, and faster on a plateau."""
     start = time.perf_counter()
     plateaus, best, losses = 0, math.inf, []
     while (progress := (time.perf_counter() - start) / time_cap + plateaus / 8) < 1:
-        for optimiser in svi.optim.optim_objs.values():
-            optimiser.param_groups[0]["lr"] = first_rate * _FINAL_DECAY**progress
+        for param, optimiser in svi.optim.optim_objs.items():
+            rate = first_rate * _share_of_rate(pyro.get_param_store().param_name(param), param)
+            optimiser.param_groups[0]["lr"] = rate * _FINAL_DECAY**progress
         losses.append(svi.step(*args))
         if not math.isfinite(losses[-1]):
             raise FloatingPointError(f"the loss became {losses[-1]}")
