@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from benchmarks import models
-from benchmarks.common import global_sites, print_table, timed, worst_error
+from benchmarks.common import global_sites, print_table, worst_error
 from benchmarks.reference import quantiles_of, reference, shift_and_width
 from pyro_sparseguide import fit
 
@@ -16,7 +16,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     rows, verdicts = [], {}
     for name in (*models.BEST_ELBO, *models.FURTHER):
-        seconds, result = timed(fit, *models.load(name), seed=0, progress_bar=False)
+        result = fit(*models.load(name), seed=0, progress_bar=False)
         sites, doubtful = global_sites(result), result.diagnose().doubtful
         gaussian = quantiles_of(result.sample(10_000, seed=0))
         shifts, widths = shift_and_width(gaussian, reference(name))

@@ -206,7 +206,7 @@ class FirstOrder(Curvature):
         scale = -np.einsum("ij,ij->j", noise[::2], residual)[pattern.order]
         gradient = -outer(pattern, points[::2] - q.loc, residual)
         slopes, norms = precondition_columns(pattern, q.values, gradient)
-        # Columns longer than the draws are many all err in the same few directions.
+        # With few draws, long columns all err in the same few directions, so they move less.
         norms *= np.maximum(1, 8 * np.diff(pattern.starts) / len(noise))
         # Far from the optimum each column moves by a bounded distance, in its own geometry.
         damping = rate / np.maximum(1, 2 * rate * np.sqrt(norms + np.maximum(scale, 0) ** 2))

@@ -216,18 +216,16 @@ class NaturalFit:
     def _accept(self, proposal: Gaussian, noise: np.ndarray) -> tuple[_Visit, np.ndarray, float]:
         """Visit the proposal or, if the ELBO falls, the last line search's result.
 
+        Where that is not finite, it is narrowed, and then drawn back towards the best visit.
+
         Nothing that is not finite gets past this point. Also returns the draws and their mean
         log density.
         """
         least = self.history[-1] - 3 - 0.3 * self._count**0.5 if self.history else -np.inf
         narrower = (replace(self._safe, values=self._safe.values * 2**k) for k in range(12))
         # The line search saw only values, so its point may have no gradient at any width.
-        back = (
-            replace(
-                self._best.q, loc=self._best.q.loc + 0.1**k * (self._safe.loc - self._best.q.loc)
-            )
-            for k in range(1, 7)
-        )
+        best, far = self._best.q, self._safe.loc
+        back = (replace(best, loc=best.loc + 0.1**k * (far - best.loc)) for k in range(1, 7))
         for q in itertools.chain([proposal], narrower, back):
             points = q.place(noise)
             values, gradients = self.problem.density.value_and_gradient(points)
