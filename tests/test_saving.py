@@ -17,24 +17,9 @@ from torch.testing import assert_close
 import pyro_sparseguide
 from pyro_sparseguide import fit, load
 from tests.models import glmm, glmm_data, mixed, mixed_data, train
+from tests.stored.models import kept
 
 ROOT = Path(__file__).parents[1]
-
-
-def kept(y):
-    """The model of ``format_1.fit``, whose posterior is known. It must not change."""
-    shift = pyro.param("shift", torch.tensor(0.0))
-    pyro.sample("scale", dist.LogNormal(1.0, 0.5))
-    with pyro.plate("items", 3):
-        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(shift, 1.0)), 1.0), obs=y)
-
-
-def test_format_1_still_opens():
-    result = load(ROOT / "tests/format_1.fit", kept, (torch.tensor([1.0, 2.0, 6.0]),))
-    np.testing.assert_allclose(result.summary("all")["50%"], [np.e, 2, 2.5, 4.5], atol=1e-5)
-    np.testing.assert_allclose(result.summary("x")["sd"], 0.5**0.5)
-    assert pyro.param("shift").item() == pytest.approx(3) and result.converged
-    assert len(result.history) == result.steps > 0 and result.diagnose().ok
 
 
 @pytest.fixture

@@ -1,0 +1,15 @@
+"""The models behind the stored files. Pickles name them, so they must not change or move."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+
+Y = torch.tensor([1.0, 2.0, 6.0], dtype=torch.float64)
+
+
+def kept(y):
+    """At ``Y`` the posterior is known: the shift is 3, and x is N((y + 3) / 2, 1 / 2)."""
+    shift = pyro.param("shift", torch.tensor(0.0))
+    pyro.sample("scale", dist.LogNormal(1.0, 0.5))
+    with pyro.plate("items", 3):
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(shift, 1.0)), 1.0), obs=y)
