@@ -15,7 +15,7 @@ from benchmarks import models, peers
 from benchmarks.common import FIGURES, global_sites, print_table, timed, use_one_core, worst_error
 from benchmarks.reference import LEVELS, quantiles_of
 from pyro_sparseguide import fit
-from pyro_sparseguide.inference.chains import mixing
+from pyro_sparseguide.sampling.chains import mixing
 
 SEEDS = 10
 

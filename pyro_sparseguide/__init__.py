@@ -3,9 +3,12 @@
 from .elbo import TraceSTL_ELBO
 from .fitting import fit
 from .guide.sparse_gaussian import AutoSparseGaussian
-from .inference.stopping import StoppingRule
+from .legacy import register_old_paths
 from .optim import Adadelta
 from .results.result import load
+from .variational.stopping import StoppingRule
+
+register_old_paths()
 
 __version__ = "0.1.0"
 __all__ = ["Adadelta", "AutoSparseGaussian", "StoppingRule", "TraceSTL_ELBO", "fit", "load"]

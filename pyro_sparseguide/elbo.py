@@ -79,7 +79,7 @@ class _DetachFirstSite(Messenger):
             self.subsamples.setdefault(msg["name"], msg["value"])
             return
         if self._first and isinstance(msg["fn"], SparseMultivariateNormal):
-            msg["fn"], self.detached = msg["fn"]._detached(), msg["name"]
+            msg["fn"], self.detached = msg["fn"].detached(), msg["name"]
         self._first = False
 
 

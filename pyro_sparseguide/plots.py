@@ -15,10 +15,11 @@ except ImportError as error:
     raise ImportError("The plots need matplotlib. Install it: pip install matplotlib") from error
 from scipy.special import ndtr
 
+from .model.marginals import site_quantiles
+from .model.selection import labels, select_sites
 from .results.draws import Draws
-from .results.posterior import labels
-from .results.result import FitResult
-from .target.marginals import site_quantiles
+from .results.result import FitResult, record_of
+from .structure.factor import sparsity_of
 
 __all__ = ["elbo", "marginals", "pattern", "series"]
 
@@ -32,12 +33,14 @@ def pattern(source: Any) -> Figure:
 
     :param source: a result, a guide, or a guide's ``structure``.
     """
-    structure = source._structure if isinstance(source, FitResult) else source
-    structure = getattr(structure, "structure", structure)
-    entries, (names, family) = structure._pattern, structure._families()
+    if isinstance(source, FitResult):
+        sparsity = record_of(source).sparsity
+    else:
+        sparsity = sparsity_of(getattr(source, "structure", source))
+    entries, (names, family) = sparsity.pattern, sparsity.families()
     size, owner = min(entries.dim, _PIXELS), family[entries.order]
     # In a large pattern the globals get a margin of their own, or they would be too thin to see.
-    dense = min(int(np.cumprod(structure._globals[entries.order][::-1]).sum()), entries.dim - 1)
+    dense = min(int(np.cumprod(sparsity.globals[entries.order][::-1]).sum()), entries.dim - 1)
     margin = max(dense * size // entries.dim, min(4 * dense, size // 8) * (size < entries.dim))
     knots = [0, entries.dim - dense, entries.dim], [0, size - margin, size]
     edges = np.interp(np.arange(entries.dim + 1), *knots).astype(int).clip(max=size)
@@ -80,7 +83,8 @@ def marginals(
     :param draws: from ``result.refine()``, or a dictionary of draws from any other sampler.
     :param sites: by default, the global sites.
     """
-    chosen, exact = result._select(sites), _by_site(draws)
+    record = record_of(result)
+    chosen, exact = select_sites(record.bound.layout, record.sparsity, sites), _by_site(draws)
     panels = [(site, k, label) for site in chosen for k, label in enumerate(labels(site))]
     if len(panels) > _MOST_PANELS:
         if sites is not None:
@@ -97,7 +101,9 @@ def marginals(
     for axes, (site, k, label) in zip(grid.flat, panels):
         levels = ndtr(np.linspace(-3.3, 3.3, 120 if site.is_elementwise else 25))
         if site not in curves:
-            curves[site] = site_quantiles(site, result._gaussian, levels).reshape(len(levels), -1)
+            curves[site] = site_quantiles(site, record.outcome.gaussian, levels).reshape(
+                len(levels), -1
+            )
         x = curves[site][:, k].numpy()
         if site.name in exact:
             values = exact[site.name].reshape(len(exact[site.name]), -1)[:, k]
@@ -116,13 +122,16 @@ def marginals(
 
 def series(result: FitResult, site: str, draws: Any = None, *, probability: float = 0.9) -> Figure:
     """A one-dimensional site's median and central band, with those of exact draws if given."""
-    chosen, exact = result._layout[site], _by_site(draws)
+    record = record_of(result)
+    chosen, exact = record.bound.layout[site], _by_site(draws)
     if sum(size > 1 for size in chosen.shape) != 1:
         raise ValueError(f"Site {site!r} has shape {chosen.shape}, but a series needs one axis.")
     if not 0 < probability < 1:
         raise ValueError(f"probability must be between 0 and 1, but got {probability!r}.")
     levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
-    low, middle, high = site_quantiles(chosen, result._gaussian, levels).reshape(3, -1).numpy()
+    low, middle, high = (
+        site_quantiles(chosen, record.outcome.gaussian, levels).reshape(3, -1).numpy()
+    )
     figure, axes = plt.subplots(figsize=(9, 3.4), layout="constrained")
     axes.fill_between(np.arange(len(low)), low, high, color=_GAUSSIAN, alpha=0.2, linewidth=0)
     axes.plot(middle, color=_GAUSSIAN, linewidth=1.2, label="Gaussian")

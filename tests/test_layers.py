@@ -5,9 +5,11 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "pyro_sparseguide"
 LAYERS = [
-    *("errors", "seeds", "linalg", "graph", "structure", "distributions", "target", "guide"),
-    *("elbo", "optim", "inference", "results", "sharing", "fitting", "plots", "__init__"),
+    *("errors", "seeds", "progress", "upstream", "linalg", "graph", "structure", "distributions"),
+    *("model", "guide", "elbo", "optim", "distributed", "variational", "sampling", "results"),
+    *("fitting", "plots", "legacy", "__init__"),
 ]
+WITHOUT_PYRO = ("linalg", "graph", "structure")
 
 
 def imports(path):
@@ -26,5 +28,5 @@ def imports(path):
 def test_layers_import_only_from_earlier_ones():
     for path in PACKAGE.rglob("*.py"):
         rank = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        forbidden = LAYERS[rank + 1 :] + ["pyro"] * (rank < LAYERS.index("distributions"))
+        forbidden = LAYERS[rank + 1 :] + ["pyro"] * (LAYERS[rank] in WITHOUT_PYRO)
         assert not set(imports(path)) & set(forbidden), path

@@ -7,6 +7,7 @@ import torch
 from pyro.distributions import TorchDistribution, constraints
 
 from ..errors import check_count
+from ..upstream.of_torch import is_all_true
 
 
 class AutoRegressive(TorchDistribution):
@@ -55,7 +56,7 @@ class AutoRegressive(TorchDistribution):
         self.start = start
         super().__init__(torch.broadcast_shapes(*shapes), torch.Size([num_steps]), validate_args)
         if self._validate_args and start is None:
-            if not torch._is_all_true(self._head()[0][1].isfinite()):
+            if not is_all_true(self._head()[0][1].isfinite()):
                 raise ValueError(
                     "These coefficients have no stationary series. Constrain them (for order 1, "
                     "to the interval from -1 to 1) or pass start."

@@ -43,7 +43,7 @@ class SparseMultivariateNormal(TorchDistribution):
         self._set(loc, *_read_factor(precision_tril), None, validate_args)
 
     @classmethod
-    def _from_entries(
+    def from_entries(
         cls,
         loc: torch.Tensor,
         pattern: Pattern,
@@ -51,7 +51,7 @@ class SparseMultivariateNormal(TorchDistribution):
         weights: torch.Tensor | None = None,
     ) -> "SparseMultivariateNormal":
         """``weights`` scale each coordinate's conditional log density, as subsampling needs."""
-        new = cls.__new__(cls)
+        new: SparseMultivariateNormal = cls.__new__(cls)
         new._set(loc, pattern, values, weights, False)
         return new
 
@@ -66,13 +66,13 @@ class SparseMultivariateNormal(TorchDistribution):
         self.loc, self._pattern, self._values, self._weights = loc, pattern, values, weights
         super().__init__(loc.shape[:-1], torch.Size([pattern.dim]), validate_args)
 
-    def _detached(self) -> "SparseMultivariateNormal":
-        new = copy.copy(self)
+    def detached(self) -> "SparseMultivariateNormal":
+        new: SparseMultivariateNormal = copy.copy(self)
         new.loc, new._values = self.loc.detach(), self._values.detach()
         return new
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "SparseMultivariateNormal":
-        new = copy.copy(self)
+        new: SparseMultivariateNormal = copy.copy(self)
         new._batch_shape = torch.Size(batch_shape)
         new.loc = self.loc.expand(new.shape())
         return new

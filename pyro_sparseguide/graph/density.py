@@ -1,12 +1,12 @@
 """A log density with its derivatives, on batches of points held in NumPy arrays."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 
+from ..upstream.of_torch import quiet_vmap
 from .algebra import Builder
 from .nodes import Graph, op_name
 from .program import Program
@@ -130,7 +130,7 @@ class CompiledDensity:
             if batch == 1:
                 results = [self.graph(x.squeeze(0))[0].unsqueeze(0)]
             else:
-                with _quiet_vmap():
+                with quiet_vmap():
                     results = torch.vmap(self.graph)(x)
             results.append(_gradient(results[0].sum(), x, bool(vector)))
             return results + [_gradient((results[1] * v).sum(), x, False) for v in vector]
@@ -183,17 +183,6 @@ class Conditioned:
         if not len(self.held):
             return points
         return np.hstack([points, np.tile(self.held, (len(points), 1))])
-
-
-@contextmanager
-def _quiet_vmap() -> Iterator[None]:
-    """An operation that ``vmap`` must loop over prints a notice that no user can act on."""
-    functorch: Any = torch._C._functorch
-    functorch._set_vmap_fallback_warning_enabled(False)
-    try:
-        yield
-    finally:
-        functorch._set_vmap_fallback_warning_enabled(True)
 
 
 def _gradient(output: torch.Tensor, x: torch.Tensor, again: bool) -> torch.Tensor:

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from ..upstream.of_torch import is_symbolic_zero
+
 aten: Any = torch.ops.aten
 
 
@@ -107,7 +109,7 @@ def snapshot(tensor: torch.Tensor) -> torch.Tensor:
     """A private copy of a constant, stored once along each dimension in which it repeats."""
     if tensor.layout != torch.strided:
         return tensor.detach().to_sparse_coo().coalesce()
-    if tensor._is_zerotensor():
+    if is_symbolic_zero(tensor):
         return torch.zeros((), dtype=tensor.dtype).expand(tensor.shape)
     core = unbroadcast(tensor.detach())
     for dim, size in enumerate(core.shape):

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..upstream import of_torch
 from .nodes import Graph, Node, aten, is_random, op_name, snapshot, substitute
 
 _SHAPE_ONLY = {
@@ -50,7 +50,7 @@ def record(function: Callable[..., Sequence[Any]], inputs: Sequence[torch.Tensor
 
 
 def _storage(tensor: torch.Tensor) -> int:
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else -id(tensor)
+    return of_torch.storage_address(tensor) if tensor.layout == torch.strided else -id(tensor)
 
 
 def _geometry(tensor: torch.Tensor) -> tuple:
@@ -76,17 +76,13 @@ class _Buffer:
         return table.as_strided(*_geometry(view)).flatten()
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(of_torch.DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.buffers: dict[int, _Buffer] = {}
         self.constants: dict[int, dict[tuple, tuple[torch.Tensor, torch.Tensor]]] = {}
         self.checks: list[tuple[Node, Any]] = []
         self.obstacle, self.opaque = "", False
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # otherwise the first dispatch imports Dynamo, which takes a second or two
 
     def __torch_dispatch__(self, op: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -105,7 +101,7 @@ class _Recorder(TorchDispatchMode):
         result = op(*args, **kwargs)
         if name == "_linalg_check_errors":
             self.checks.append((operands[0], 0))
-        elif name == "_local_scalar_dense" and operands[0].op is aten._is_all_true.default:
+        elif name == "_local_scalar_dense" and operands[0].op is of_torch.IS_ALL_TRUE:
             self.checks.append((operands[0].args[0], True))
         elif isinstance(result, torch.Tensor):
             self._note_shape(op, operands)
@@ -181,7 +177,7 @@ class _Recorder(TorchDispatchMode):
         shape, dtype = tuple(target.shape), target.dtype
         if name in ("copy_", "fill_") and type(operands[1]) is Node:
             source = operands[1]
-            node = Node(aten._to_copy.default, (source,), source.shape, dtype, {"dtype": dtype})
+            node = Node(of_torch.TO_COPY, (source,), source.shape, dtype, {"dtype": dtype})
             node = Node(aten.expand.default, (node, list(shape)), shape, dtype)
         elif name in ("copy_", "fill_", "zero_"):
             node = Node(aten.clone.default, (snapshot(target),), shape, dtype)
@@ -220,7 +216,7 @@ class _ExitWatcher(TorchFunctionMode):
 
 @cache
 def _describe(op: Any) -> tuple[str, bool, bool]:
-    return op_name(op), is_random(op), op._schema.is_mutable
+    return op_name(op), is_random(op), of_torch.schema(op).is_mutable
 
 
 @cache
@@ -228,11 +224,11 @@ def _pure_version(op: Any) -> Any:
     """The overload that takes the same arguments as an in-place one and returns a new tensor."""
 
     def signature(overload: Any) -> list[str]:
-        return [str(a.type) for a in overload._schema.arguments]
+        return [str(a.type) for a in of_torch.schema(overload).arguments]
 
     packet = getattr(aten, op_name(op).removesuffix("_"), None)
     for overload in (getattr(packet, name) for name in (packet.overloads() if packet else ())):
-        if not overload._schema.is_mutable and signature(overload) == signature(op):
+        if not of_torch.schema(overload).is_mutable and signature(overload) == signature(op):
             return overload
     return None
 

@@ -11,7 +11,8 @@ from ..linalg.autograd import as_array
 from ..linalg.cholesky import dense_block
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
-from ..target.layout import Layout
+from ..model.layout import Layout
+from ..upstream.of_pyro import set_up_guide, store_prefix
 
 BASELINES = (AutoDiagonalNormal, AutoMultivariateNormal)
 
@@ -19,7 +20,7 @@ BASELINES = (AutoDiagonalNormal, AutoMultivariateNormal)
 def read_baseline(guide: Any, layout: Layout, args: tuple, kwargs: dict) -> Gaussian:
     """The guide's mean and its factor ``L`` of the covariance."""
     if guide.prototype_trace is None:
-        guide._setup_prototype(*args, **kwargs)
+        set_up_guide(guide, args, kwargs)
     sites = dict(guide.prototype_trace.iter_stochastic_nodes())
     layout.check_shapes({name: tuple(site["value"].shape) for name, site in sites.items()})
     loc, scale = as_array(guide.loc), as_array(guide.scale)
@@ -37,8 +38,8 @@ def write_baseline(guide: Any, fitted: Gaussian) -> Gaussian:
     guide.scale = scale.to(dtype)
     store = pyro.get_param_store()
     for name in ("loc", "scale", "scale_tril"):  # or the guide would take up stale values there
-        if f"{guide._pyro_name}.{name}" in store:
-            del store[f"{guide._pyro_name}.{name}"]
+        if store_prefix(guide) + name in store:
+            del store[store_prefix(guide) + name]
     if isinstance(guide, AutoDiagonalNormal):
         return Gaussian(fitted.loc, pattern, 1 / fitted.values)
     lower = dense_block(pattern, fitted.values, pattern.dim)

@@ -12,8 +12,8 @@ import torch
 
 from ..errors import name_sites
 from ..linalg.pattern import Pattern
-from ..structure.factor import sites_of
-from ..target.layout import Layout
+from ..model.layout import Layout
+from ..structure.sparsity import sites_of
 
 
 def is_subsampled(plate: Any) -> bool:

@@ -1,7 +1,7 @@
 """Match a guide to a model: choose its structure, and notice when a later call does not fit."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyro
@@ -9,18 +9,29 @@ import torch
 from pyro import poutine
 
 from ..errors import name_sites
-from ..structure.factor import Structure, build_structure, read_structure
+from ..model.layout import Layout
+from ..model.log_joint import LogJoint
+from ..model.prototype import Prototype, init_to_centre, init_where_fitting, without_blocks
+from ..model.running import Call, sample_sites, store_restored_on_error
+from ..model.tracing import TracedModel, plate_interactions
+from ..structure.factor import read_structure
 from ..structure.interactions import Interactions
-from ..target.layout import Layout
-from ..target.prototype import Prototype, init_to_centre, init_where_fitting, without_blocks
-from ..target.running import Call, sample_sites, store_restored_on_error
-from ..target.target import Target, plate_interactions
+from ..structure.sparsity import DEFAULT_MAX_NNZ, Sparsity, build_sparsity
 from .minibatch import check_separable, elimination_stages, is_subsampled
 
 
-def set_up(guide: Any, args: tuple, kwargs: dict) -> tuple[Prototype, Structure]:
+class Options(NamedTuple):
+    """The arguments of ``AutoSparseGaussian``."""
+
+    init_loc_fn: Callable = init_to_centre
+    init_scale: float = 0.1
+    structure: Any = None
+    max_nnz: int = DEFAULT_MAX_NNZ
+
+
+def set_up(guide: Any, options: Options, args: tuple, kwargs: dict) -> tuple[Prototype, Sparsity]:
     """Study the model for a guide's first call. The guide itself is not changed."""
-    prototype = Prototype(Call(guide.model, args, kwargs), guide._init_loc_fn)
+    prototype = Prototype(Call(guide.model, args, kwargs), options.init_loc_fn)
     layout = prototype.layout
     plates = subsampled_plates(guide, prototype)
     whole = without_blocks(guide.model if guide.master is None else guide.master().model)
@@ -33,30 +44,30 @@ def set_up(guide: Any, args: tuple, kwargs: dict) -> tuple[Prototype, Structure]
     if context.unexpanded:
         found = plate_interactions(layout)
         if not plates:
-            found |= Target(context).interactions(guide._max_nnz)
-        return prototype, choose_structure(guide, layout, lambda: found, plates)
-    target = Target(context)
-    return prototype, choose_structure(
-        guide, layout, lambda: target.interactions(guide._max_nnz), plates
+            found |= TracedModel(LogJoint(context)).interactions(options.max_nnz)
+        return prototype, choose_sparsity(options, layout, lambda: found, plates)
+    traced = TracedModel(LogJoint(context))
+    return prototype, choose_sparsity(
+        options, layout, lambda: traced.interactions(options.max_nnz), plates
     )
 
 
-def choose_structure(
-    guide: Any,
+def choose_sparsity(
+    options: Options,
     layout: Layout,
     find: Callable[[], Interactions],
     plates: set[str],
     last: np.ndarray | None = None,
-) -> Structure:
+) -> Sparsity:
     """:param last: coordinates that must end the order, in this order."""
-    supplied = guide._given_structure is not None
-    found = read_structure(guide._given_structure, layout.sizes) if supplied else find()
+    supplied = options.structure is not None
+    found = read_structure(options.structure, layout.sizes) if supplied else find()
     stages = elimination_stages(layout, plates)
     if last is not None:
         stages[last] = np.arange(1, len(last) + 1)
-    structure = build_structure(found, layout.sizes, guide._max_nnz, stages, supplied)
-    check_separable(layout, structure._pattern, plates)
-    return structure
+    sparsity = build_sparsity(found, layout.sizes, options.max_nnz, stages, supplied)
+    check_separable(layout, sparsity.pattern, plates)
+    return sparsity
 
 
 def subsampled_plates(guide: Any, prototype: Prototype) -> set[str]:

@@ -8,28 +8,25 @@ from contextlib import ExitStack
 from numbers import Real
 from typing import Any
 
-import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
 from pyro import poutine
 from pyro.distributions.util import sum_rightmost
 from pyro.infer.autoguide import AutoContinuous, AutoGuide
-from pyro.poutine.indep_messenger import CondIndepStackFrame
 
 from ..distributions.sparse_normal import SparseAffine, SparseMultivariateNormal
 from ..errors import check_count
-from ..linalg.autograd import as_array
 from ..linalg.gaussian import Gaussian
-from ..linalg.pattern import Pattern
-from ..structure.factor import DEFAULT_MAX_NNZ, Structure, check_structure_type
-from ..target.layout import Layout, Site
-from ..target.marginals import site_covariance, site_quantiles
-from ..target.prototype import init_to_centre
-from ..target.running import Call, store_restored_on_error
+from ..model.layout import Layout, Site
+from ..model.marginals import site_covariance, site_quantiles
+from ..model.prototype import init_to_centre
+from ..model.running import Call, store_restored_on_error
+from ..structure.factor import Structure, check_structure_type, sparsity_of
+from ..structure.sparsity import DEFAULT_MAX_NNZ
+from .core import GuideCore, Shape, claim_names
 from .minibatch import Minibatch, check_separable, is_subsampled
-from .setup import CallChecker, set_up
-from .store import claim
+from .setup import Options, set_up
 
 
 class AutoSparseGaussian(AutoContinuous):
@@ -56,7 +53,7 @@ class AutoSparseGaussian(AutoContinuous):
     """
 
     prototype_trace: Any
-    _init_scale: float
+    _core: GuideCore
 
     def __init__(
         self,
@@ -77,21 +74,21 @@ class AutoSparseGaussian(AutoContinuous):
         check_count("max_nnz", max_nnz)
         check_structure_type(structure)
         AutoGuide.__init__(self, model, create_plates=create_plates)
-        self._init_loc_fn, self._init_scale = init_loc_fn, float(init_scale)
-        self._given_structure, self._max_nnz = structure, int(max_nnz)
+        self._core = GuideCore(Options(init_loc_fn, float(init_scale), structure, int(max_nnz)))
 
     @property
     def structure(self) -> Structure:
         """The pattern of ``T``, once the guide has been called or fitted."""
-        self._require_setup()
-        return self._structure
+        return Structure(self._core.shape.sparsity)
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, torch.Tensor]:
         """Draw every latent site. Takes the model's arguments."""
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
         elif self.model is not None and not torch.jit.is_tracing():
-            self._checker.check(Call(self.model, args, kwargs), poutine.get_mask() is False)
+            self._core.shape.checker.check(
+                Call(self.model, args, kwargs), poutine.get_mask() is False
+            )
         plates = self._create_plates(*args, **kwargs)
         result = {}
         for site, free in self._draw(plates):
@@ -109,17 +106,16 @@ class AutoSparseGaussian(AutoContinuous):
 
     def get_base_dist(self) -> Any:
         """The standard normal that :meth:`get_transform` maps to the posterior."""
-        self._require_setup()
-        zeros = torch.zeros_like(self._parameters["loc"])
+        zeros = torch.zeros(self._layout.dim, dtype=self._parameters["loc"].dtype)
         return dist.Normal(zeros, zeros + 1).to_event(1)
 
     def get_transform(self, *args: Any, **kwargs: Any) -> SparseAffine:
         """The bijection from standard normal noise to the unconstrained latents."""
-        return SparseAffine(*self._factors())
+        return SparseAffine(*self._core.factors(self))
 
     def get_posterior(self, *args: Any, **kwargs: Any) -> SparseMultivariateNormal:
         """The distribution of the unconstrained latents, flattened in the model's order."""
-        return SparseMultivariateNormal._from_entries(*self._factors())
+        return SparseMultivariateNormal.from_entries(*self._core.factors(self))
 
     def median(self, *args: Any, **kwargs: Any) -> dict[str, torch.Tensor]:
         """Each site at the Gaussian's centre: its median, or for a simplex a point on it."""
@@ -143,71 +139,21 @@ class AutoSparseGaussian(AutoContinuous):
         return site_covariance(layout[a], layout[b or a], gaussian, constrained).to(layout.dtype)
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        core = self._core
         with store_restored_on_error():
-            prototype, structure = set_up(self, args, kwargs)
-            start = Gaussian.diagonal(prototype.start, structure._pattern, self._init_scale)
-            self._install(prototype.layout, structure, start, prototype.batch_sizes, adopt=True)
-        self._checker.accept(Call(self.model, args, kwargs), prototype)
+            prototype, sparsity = set_up(self, core.options, args, kwargs)
+            start = Gaussian.diagonal(prototype.start, sparsity.pattern, core.options.init_scale)
+            core.install(self, prototype.layout, sparsity, start, prototype.batch_sizes, adopt=True)
+        core.shape.checker.accept(Call(self.model, args, kwargs), prototype)
 
-    def _install(
-        self,
-        layout: Layout,
-        structure: Structure,
-        gaussian: Gaussian,
-        batch_sizes: dict[str, int],
-        adopt: bool = False,
-    ) -> None:
-        """Become the given Gaussian. Nothing changes unless everything succeeds."""
-        factor = gaussian.values.copy()
-        factor[gaussian.pattern.diagonal] = np.log(factor[gaussian.pattern.diagonal])
-        params = {
-            name: torch.nn.Parameter(torch.tensor(array, dtype=layout.dtype))
-            for name, array in (("loc", gaussian.loc), ("factor", factor))
-        }
-        if self.prototype_trace is not None:  # optimisers hold the tensors, so keep them
-            for name, param in params.items():
-                self._parameters[name].data.copy_(param.data)
-            self._claim(self._parameters, False)
-            return
-        self._claim(params, adopt)
-        self._parameters.update(params)
-        self._layout, self._structure, self.latent_dim = layout, structure, layout.dim
-        self._checker, self._separable = CallChecker(layout), set[frozenset]()
-        self._prototype_frames = {
-            p.name: CondIndepStackFrame(p.name, p.dim, batch_sizes.get(p.name, p.size), 0, p.size)
-            for site in layout
-            for p in site.plates
-        }
-        self.prototype_trace = _outline(layout, gaussian.loc, self._prototype_frames)
-        self.plates = dict(self._prototype_frames)  # NeuTraReparam reads their dims
+    @property
+    def _layout(self) -> Layout:
+        return self._core.shape.layout
 
-    def _claim(self, params: dict[str, Any], adopt: bool) -> None:
-        if not pyro.settings.get("module_local_params"):
-            prefix = self._pyro_name + "." if self._pyro_name else ""
-            claim({prefix + name: param for name, param in params.items()}, adopt)
-
-    def _require_setup(self) -> None:
-        if self.prototype_trace is None:
-            raise RuntimeError(
-                "The guide has not seen the model's data yet. First call it with the model's "
-                "arguments, take an SVI step, or pass it to fit."
-            )
-
-    def _factors(self) -> tuple[torch.Tensor, Pattern, torch.Tensor]:
-        """The mean, and ``T`` with its diagonal taken out of the logarithm."""
-        self._require_setup()
-        self._claim(self._parameters, True)
-        pattern, factor = self._structure._pattern, self.factor
-        diagonal = torch.from_numpy(pattern.diagonal)
-        values = factor.index_copy(0, diagonal, factor.index_select(0, diagonal).exp())
-        return self.loc, pattern, values
-
-    @torch.no_grad()
     def _gaussian(self, *args: Any, **kwargs: Any) -> Gaussian:
         if self.prototype_trace is None and (args or kwargs):
             self._setup_prototype(*args, **kwargs)
-        loc, pattern, values = self._factors()
-        return Gaussian(as_array(loc).copy(), pattern, as_array(values))
+        return self._core.gaussian(self)
 
     def _loc_scale(self, *args: Any, **kwargs: Any) -> tuple[torch.Tensor, torch.Tensor]:
         posterior = self.get_posterior()
@@ -225,13 +171,13 @@ class AutoSparseGaussian(AutoContinuous):
                 f"A Jit ELBO would freeze one subsample of plate {next(iter(chosen))!r}. Use the "
                 "ELBO without Jit when groups that carry latents are subsampled."
             )
-        loc, pattern, values = self._factors()
-        if frozenset(chosen) not in self._separable:
+        loc, pattern, values = self._core.factors(self)
+        if frozenset(chosen) not in self._core.shape.separable:
             check_separable(self._layout, pattern, chosen)
-            self._separable.add(frozenset(chosen))
+            self._core.shape.separable.add(frozenset(chosen))
         batch = Minibatch(self._layout, pattern, chosen)
         weights = torch.from_numpy(batch.weights).to(loc)
-        marginal = SparseMultivariateNormal._from_entries(
+        marginal = SparseMultivariateNormal.from_entries(
             loc[batch.coordinates], batch.pattern, values[batch.entries], weights
         )
         latent = pyro.sample(f"_{self._pyro_name}_latent", marginal, infer={"is_auxiliary": True})
@@ -246,15 +192,15 @@ class AutoSparseGaussian(AutoContinuous):
         """A checksum of the pattern, so that a state is never loaded into another one."""
         if self.prototype_trace is None:
             return torch.tensor(-1)
-        return torch.tensor(zlib.crc32(self._structure._pattern.row_coordinates.tobytes()))
+        return torch.tensor(zlib.crc32(self._core.shape.sparsity.pattern.row_coordinates.tobytes()))
 
     def set_extra_state(self, state: torch.Tensor) -> None:
-        self._claim(self._parameters, False)
+        claim_names(self, self._parameters, False)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
         saved, own = state.get(prefix + "_extra_state"), self.get_extra_state()
         if saved is not None and saved != own:
-            self._require_setup()
+            self._core.shape  # noqa: B018 - a guide that is not set up says so instead
             raise ValueError(
                 "This state comes from a guide with another pattern. Build the guide from the "
                 "model and data that it was trained on."
@@ -267,8 +213,18 @@ class AutoSparseGaussian(AutoContinuous):
             param.__dict__.pop("unconstrained", None)
         state = self.__dict__ | {"master": None}
         if self.prototype_trace is not None:
-            state |= {"_model": (None,), "_init_loc_fn": init_to_centre}
+            options = self._core.options._replace(init_loc_fn=init_to_centre)
+            state |= {"_model": (None,), "_core": GuideCore(options, self._core.found)}
         return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_core" not in state:  # format 1 held the core's fields directly
+            names = ("_init_loc_fn", "_init_scale", "_given_structure", "_max_nnz")
+            core = state["_core"] = GuideCore(Options(*map(state.pop, names)))
+            if "_layout" in state:
+                layout, sparsity = state.pop("_layout"), sparsity_of(state.pop("_structure"))
+                core.found = Shape(layout, sparsity, state.pop("_checker"), state.pop("_separable"))
+        super().__setstate__(state)
 
     def __deepcopy__(self, memo: dict) -> "AutoSparseGaussian":
         new = memo[id(self)] = type(self).__new__(type(self))
@@ -277,26 +233,12 @@ class AutoSparseGaussian(AutoContinuous):
         return new
 
 
+def core_of(guide: AutoSparseGaussian) -> GuideCore:
+    return guide._core  # noqa: SLF001 - the one way in
+
+
 def _unflatten(site: Site, piece: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:
     """Particle plates leave dimensions of size one, which the site's own batch dimensions fill."""
     batch = tuple(piece.shape[:-1])
     outer = max(len(batch) - site.batch_rank, 0)
     return piece.reshape((batch[:outer] if all(n == 1 for n in batch[outer:]) else batch) + shape)
-
-
-def _outline(layout: Layout, loc: np.ndarray, frames: dict[str, Any]) -> Any:
-    """The ``prototype_trace`` that Pyro's tools expect, holding no data of the model's."""
-    trace, values = poutine.Trace(), layout.constrain(loc)
-    for site in layout:
-        batch, event = site.shape[: site.batch_rank], site.shape[site.batch_rank :]
-        trace.add_node(
-            site.name,
-            name=site.name,
-            type="sample",
-            fn=dist.ImproperUniform(site.support, batch, event),
-            value=values[site.name],
-            is_observed=False,
-            infer={},
-            cond_indep_stack=tuple(frames[plate.name] for plate in site.plates),
-        )
-    return trace

@@ -5,10 +5,11 @@ owns its tensors and puts them under the name whenever it is used. It takes over
 it finds there only if the user put them there, by loading or restoring the store.
 """
 
-import pyro
 import torch
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
+
+from ..upstream.of_pyro import store_leaf, stored_leaves
 
 _owned: WeakIdKeyDictionary = WeakIdKeyDictionary()  # a guide's tensor -> when it was stored
 _era: list = [None, 0]  # the store's dictionary, which clearing it replaces, and a count of those
@@ -16,10 +17,10 @@ _era: list = [None, 0]  # the store's dictionary, which clearing it replaces, an
 
 def claim(params: dict[str, torch.Tensor], adopt: bool) -> None:
     """Put a guide's parameters in the store, first copying a user's values if ``adopt``."""
-    store = pyro.get_param_store()
-    if _era[0] is not store._params:
-        _era[:] = store._params, _era[1] + 1
-    found = {name: store._params.get(name, param) for name, param in params.items()}
+    stored = stored_leaves()
+    if _era[0] is not stored:
+        _era[:] = stored, _era[1] + 1
+    found = {name: stored.get(name, param) for name, param in params.items()}
     theirs = {
         name: value
         for name, value in found.items()
@@ -35,8 +36,6 @@ def claim(params: dict[str, torch.Tensor], adopt: bool) -> None:
     for name, param in params.items():
         if name in theirs:
             param.data.copy_(theirs[name].data)
-        if store._params.get(name) is not param:
-            store._param_to_name.pop(found[name], None)
-            store._params[name], store._constraints[name] = param, constraints.real
-            store._param_to_name[param] = name
+        if stored.get(name) is not param:
+            store_leaf(name, param, constraints.real)
         _owned[param] = _era[1]

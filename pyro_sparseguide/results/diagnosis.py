@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import name_sites
-from ..inference.diagnostics import Mismatch
-from ..target.layout import Layout
+from ..model.layout import Layout
+from ..sampling.diagnostics import Mismatch
 
 #: A score past this predicts an interval of less than about 0.85 of the true width.
 THRESHOLD = 0.53

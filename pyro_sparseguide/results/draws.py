@@ -6,30 +6,37 @@ import numpy as np
 import torch
 
 from ..errors import check_count, name_sites
-from ..inference.chains import Mixing, mixing
-from ..inference.refine import Run
 from ..linalg.gaussian import chunks
-from ..structure.factor import Structure, sites_of
-from ..target.layout import Layout, Site
-from ..target.marginals import sample_covariance
+from ..model.bound import BoundModel
+from ..model.layout import Layout, Site
+from ..model.marginals import sample_covariance
+from ..sampling.chains import Mixing, mixing
+from ..sampling.refine import Run
+from ..structure.factor import sparsity_of
+from ..structure.sparsity import Sparsity, sites_of
 from .posterior import LEVELS, Posterior
-from .source import Source
 
 
 class Draws(Posterior):
     """Asymptotically exact posterior draws, from :meth:`FitResult.refine`."""
 
-    def __init__(self, layout: Layout, structure: Structure, source: Source, run: Run) -> None:
-        super().__init__(layout, structure, source)
+    def __init__(self, sparsity: Sparsity, bound: BoundModel, run: Run) -> None:
+        super().__init__(sparsity, bound)
         self._run = run
         #: How many of the kept draws followed a divergent trajectory.
         self.divergences = int(run.diverged.sum())
         #: Batched gradient evaluations, warm-up included.
         self.gradients = run.gradients
         #: The sites whose draws are not to be trusted.
-        self.doubtful = sites_of(layout.sizes, np.append(run.unmixed, run.divergent))[::-1]
+        self.doubtful = sites_of(sparsity.sites, np.append(run.unmixed, run.divergent))[::-1]
         #: Whether R-hat and ESS met their targets, with no divergence.
         self.converged = not (self.doubtful or run.interrupted)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_source" in state:  # format 1
+            state["_sparsity"] = sparsity_of(state.pop("_structure"))
+            state["_bound"] = state.pop("_source")
+        vars(self).update(state)
 
     def get_samples(
         self, num_samples: int | None = None, group_by_chain: bool = False
@@ -49,26 +56,14 @@ class Draws(Posterior):
         """The chains, observed data and pointwise log likelihood, with plates as dimensions."""
         return self._to_arviz(self._run.draws, log_likelihood, diverging=self._run.diverged)
 
-    def _trouble(self) -> str:
-        run, reasons = self._run, []
-        if run.interrupted:
-            reasons.append("the run was interrupted")
-        if len(run.unmixed):
-            names = name_sites(sites_of(self._layout.sizes, run.unmixed)[::-1])
-            reasons.append(f"R-hat or ESS missed the target for {names}")
-        if self.divergences:
-            names = name_sites(sites_of(self._layout.sizes, run.divergent))
-            reasons.append(f"{self.divergences} trajectories diverged, near extremes of {names}")
-        return (
-            f"These draws are not to be trusted: after {run.gradients:,} gradients, "
-            f"{', and '.join(reasons)}. Raise max_gradients, or mend the geometry: a non-centred "
-            "form for a funnel, or a tighter prior on a long tail."
-        )
-
     def _headline(self) -> str:
         chains, length = self._run.diverged.shape
         head = f"HMC: {chains} chains of {length:,} draws, {self.divergences} divergences."
-        return f"{head} Converged." if self.converged else f"{head}\n{self._trouble()}"
+        return (
+            f"{head} Converged."
+            if self.converged
+            else f"{head}\n{describe_trouble(self._run, self._layout)}"
+        )
 
     def _values(self, site: Site) -> np.ndarray:
         """Shape ``(chains, draws, *site.shape)``, constrained."""
@@ -99,3 +94,20 @@ class Draws(Posterior):
             for site in (a, b)
         )
         return sample_covariance(x, y, scaled)
+
+
+def describe_trouble(run: Run, layout: Layout) -> str:
+    reasons = []
+    if run.interrupted:
+        reasons.append("the run was interrupted")
+    if len(run.unmixed):
+        names = name_sites(sites_of(layout.sizes, run.unmixed)[::-1])
+        reasons.append(f"R-hat or ESS missed the target for {names}")
+    if run.diverged.sum():
+        names = name_sites(sites_of(layout.sizes, run.divergent))
+        reasons.append(f"{run.diverged.sum()} trajectories diverged, near extremes of {names}")
+    return (
+        f"These draws are not to be trusted: after {run.gradients:,} gradients, "
+        f"{', and '.join(reasons)}. Raise max_gradients, or mend the geometry: a non-centred "
+        "form for a funnel, or a tighter prior on a long tail."
+    )

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..target.layout import Layout
-from .source import Source
+from ..model.bound import BoundModel
+from ..model.layout import Layout
 
 
 def to_arviz(
-    layout: Layout, source: Source, free: np.ndarray, log_likelihood: bool, statistics: dict
+    layout: Layout, bound: BoundModel, free: np.ndarray, log_likelihood: bool, statistics: dict
 ) -> Any:
     """:param free: unconstrained draws of shape ``(chains, draws, dim)``."""
     try:
@@ -24,9 +24,9 @@ def to_arviz(
         "sample_stats": statistics,
     }
     observed: dict[str, Any] = {}
-    if source.data is not None:
+    if bound.data is not None:
         flat = layout.constrain(free.reshape(-1, layout.dim)) if log_likelihood else None
-        observed, terms = source.observations(flat)
+        observed, terms = bound.observations(flat)
         groups["observed_data"] = {
             n: site["value"].detach().numpy() for n, site in observed.items()
         }

@@ -11,36 +11,31 @@ import secrets
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyro
 import torch
 
 from ..errors import name_sites
-from ..inference.problem import Outcome
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
+from ..model.bound import BoundModel
+from ..model.layout import Layout, Plate, Site
+from ..model.prototype import Prototype, init_to_centre
+from ..model.running import Call, store_restored_on_error
 from ..seeds import seeded
-from ..structure.factor import Structure
-from ..target.layout import Layout, Plate, Site
-from ..target.prototype import Prototype, init_to_centre
-from ..target.running import Call, store_restored_on_error
-from .source import Source
+from ..structure.sparsity import Sparsity
+from ..upstream.of_pyro import store_leaf, stored_leaves
+from ..variational.objective import Outcome
+from .record import FitRecord
 from .supports import decode_support, encode_support
 
 FORMAT, VERSION = "pyro_sparseguide.fit", 1
 _DTYPES = {str(t): t for t in (torch.float32, torch.float64, torch.int64, torch.int32, torch.bool)}
 
 
-class Saved(NamedTuple):
-    structure: Structure
-    source: Source
-    outcome: Outcome
-    elbo: float
-
-
-def write(path: str | os.PathLike, saved: Saved) -> None:
+def write(path: str | os.PathLike, saved: FitRecord) -> None:
     """Write beside the target and then rename, so that the old file survives any failure."""
     contents, path = _encode(saved), Path(path).resolve()
     if not path.parent.is_dir():
@@ -56,30 +51,29 @@ def write(path: str | os.PathLike, saved: Saved) -> None:
         partial.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike, model: Callable, data: tuple | None) -> Saved:
+def read(path: str | os.PathLike, model: Callable, data: tuple | None) -> FitRecord:
     contents = _open(path)
     try:
         saved = _decode(contents, model, data)
         outline = contents["arguments"] and _fill_in(contents["arguments"])
     except (KeyError, TypeError, AttributeError, IndexError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}. Restore it, or fit again.") from error
-    source = saved.source
+    bound = saved.bound
     with store_restored_on_error():
         try:
             if data is not None:
-                source.check_model()
+                bound.check_model()
             elif outline:
-                _check_without_data(source, outline)
+                _check_without_data(bound, outline)
         except ValueError as error:
             raise ValueError(f"{path} cannot be opened with this model. {error}") from error
-    source.outline = contents["arguments"]
-    store = pyro.get_param_store()
-    for name, (value, constraint) in source.params.items():
-        if name in store and store._params[name].shape == value.shape:
-            store._params[name].data.copy_(value)
+    bound.outline = contents["arguments"]
+    stored = stored_leaves()
+    for name, (value, constraint) in bound.params.items():
+        if name in stored and stored[name].shape == value.shape:
+            stored[name].data.copy_(value)
         elif constraint is not None:
-            leaf = store._params[name] = value.clone().requires_grad_()
-            store._param_to_name[leaf], store._constraints[name] = name, constraint
+            store_leaf(name, value.clone().requires_grad_(), constraint)
     return saved
 
 
@@ -112,22 +106,22 @@ def _open(path: str | os.PathLike) -> dict[str, Any]:
     return contents
 
 
-def _encode(saved: Saved) -> dict[str, Any]:
-    structure, source, outcome, elbo = saved
-    gaussian, pattern = outcome.gaussian, structure._pattern
+def _encode(saved: FitRecord) -> dict[str, Any]:
+    sparsity, bound, outcome, elbo = saved
+    gaussian, pattern = outcome.gaussian, sparsity.pattern
     arrays = {
         **{"starts": pattern.starts, "rows": pattern.rows, "order": pattern.order},
-        **{"globals": structure._globals, "loc": gaussian.loc, "factor": gaussian.values},
+        **{"globals": sparsity.globals, "loc": gaussian.loc, "factor": gaussian.values},
         "history": np.array(outcome.history, np.float64),
     }
     return {
         "format": FORMAT,
         "version": VERSION,
         **{name: torch.tensor(array) for name, array in arrays.items()},
-        "fill": int(structure.fill),
-        "truncated": bool(structure.truncated),
-        "supplied": bool(structure._supplied),
-        "dtype": str(source.layout.dtype),
+        "fill": int(sparsity.fill),
+        "truncated": bool(sparsity.truncated),
+        "supplied": bool(sparsity.supplied),
+        "dtype": str(bound.layout.dtype),
         "sites": [
             {
                 "name": site.name,
@@ -136,21 +130,21 @@ def _encode(saved: Saved) -> dict[str, Any]:
                 "support": encode_support(site.name, site.support),
                 "plates": [list(plate) for plate in site.plates],
             }
-            for site in source.layout
+            for site in bound.layout
         ],
         "params": {
             name: {"value": value, "support": constraint and encode_support(name, constraint)}
-            for name, (value, constraint) in source.params.items()
+            for name, (value, constraint) in bound.params.items()
         },
-        "arguments": source.outline if source.data is None else _outline(source.data),
-        "distributed": source.distributed,
+        "arguments": bound.outline if bound.data is None else _outline(bound.data),
+        "distributed": bound.distributed,
         "method": outcome.method,
         "trouble": outcome.trouble,
         "elbo": float(elbo),
     }
 
 
-def _decode(contents: dict[str, Any], model: Callable, data: tuple | None) -> Saved:
+def _decode(contents: dict[str, Any], model: Callable, data: tuple | None) -> FitRecord:
     sites, offset = [], 0
     for entry in contents["sites"]:
         plates = tuple(Plate(*plate) for plate in entry["plates"])
@@ -177,9 +171,9 @@ def _decode(contents: dict[str, Any], model: Callable, data: tuple | None) -> Sa
         for name, entry in contents["params"].items()
     }
     report = (contents["history"].tolist(), str(contents["method"]), str(contents["trouble"]))
-    return Saved(
-        Structure(pattern, tuple(layout.sizes), dense, *flags),
-        Source(model, data, layout, params, loc, bool(contents["distributed"])),
+    return FitRecord(
+        Sparsity(pattern, tuple(layout.sizes), dense, *flags),
+        BoundModel(model, data, layout, params, loc, bool(contents["distributed"])),
         Outcome(Gaussian(loc, pattern, values), *report),
         float(contents["elbo"]),
     )
@@ -208,10 +202,10 @@ def _fill_in(outline: list) -> Any:
     return {"list": list, "tuple": tuple, "dict": dict}[kind](map(_fill_in, content))
 
 
-def _check_without_data(source: Source, stand_ins: tuple) -> None:
+def _check_without_data(bound: BoundModel, stand_ins: tuple) -> None:
     """Run the model on zeros shaped like its data. Sizes may then be off, but not its sites."""
     try:
-        signature = inspect.signature(getattr(source.model, "forward", source.model))
+        signature = inspect.signature(getattr(bound.model, "forward", bound.model))
         if signature.parameters:  # a model without any may have its data bound in by now
             signature.bind(*stand_ins[0], **stand_ins[1])
     except TypeError as error:
@@ -222,15 +216,15 @@ def _check_without_data(source: Source, stand_ins: tuple) -> None:
     stand_ins = stand_ins if signature.parameters else ((), {})
     try:
         with seeded(0), pyro.get_param_store().scope():
-            found = Prototype(Call(source.model, *stand_ins), init_to_centre, honour=True).layout
+            found = Prototype(Call(bound.model, *stand_ins), init_to_centre, honour=True).layout
     except Exception:  # the model needs its real data even to run; it is checked when given them
         return
     if not any(stand_ins):
-        source.data = stand_ins
-        source.check_model()
+        bound.data = stand_ins
+        bound.check_model()
     kinds = [
         {re.sub(r"\d+", "*", s.name): (len(s.shape), type(s.transform)) for s in layout}
-        for layout in (source.layout, found)
+        for layout in (bound.layout, found)
     ]
     differing = [name for name in kinds[0] | kinds[1] if kinds[0].get(name) != kinds[1].get(name)]
     if differing:

@@ -1,8 +1,6 @@
 """What a Gaussian fit and its refined draws can both do."""
 
-import re
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Sequence
 from html import escape
 from typing import Any
@@ -12,20 +10,20 @@ import pandas as pd
 import torch
 
 from ..errors import check_count
+from ..model.bound import BoundModel
+from ..model.layout import Site
+from ..model.selection import labels, select_sites
 from ..seeds import resolve_seed, seeded
-from ..structure.factor import Structure
-from ..target.layout import Layout, Site
+from ..structure.sparsity import Sparsity
 from .export import to_arviz
-from .source import Source
 
 LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
-_SMALL_SITE = 16
 _MOST_ROWS = 40  # when a result is printed
 
 
 class Posterior(ABC):
-    def __init__(self, layout: Layout, structure: Structure, source: Source) -> None:
-        self._layout, self._structure, self._source = layout, structure, source
+    def __init__(self, sparsity: Sparsity, bound: BoundModel) -> None:
+        self._layout, self._sparsity, self._bound = bound.layout, sparsity, bound
 
     def summary(self, sites: str | Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each element, in constrained space, labelled as in ArviZ (``beta[0]``).
@@ -33,7 +31,7 @@ class Posterior(ABC):
         :param sites: one name, several, or ``"all"``. By default, the global sites.
         """
         frames = []
-        for site in self._select(sites):
+        for site in select_sites(self._layout, self._sparsity, sites):
             columns = {name: np.ravel(column) for name, column in self._columns(site).items()}
             frames.append(pd.DataFrame(columns, index=labels(site)))
         return pd.concat(frames)
@@ -56,7 +54,7 @@ class Posterior(ABC):
         seed = resolve_seed(seed)
         draws = self._layout.constrain(self._free_draws(num_samples, np.random.default_rng(seed)))
         with seeded(seed):
-            return self._source.with_data(model_args, model_kwargs).predict(draws)
+            return self._bound.with_data(model_args, model_kwargs).predict(draws)
 
     def covariance(self, a: str, b: str | None = None, *, constrained: bool = True) -> torch.Tensor:
         """The covariance of two sites, or of one, with shape ``(*shape of a, *shape of b)``.
@@ -83,33 +81,7 @@ class Posterior(ABC):
         return "<p>" + escape(self._headline()).replace("\n", "<br>") + f"</p>{table}"
 
     def _to_arviz(self, free: np.ndarray, log_likelihood: bool, **statistics: np.ndarray) -> Any:
-        return to_arviz(self._layout, self._source, free, log_likelihood, statistics)
-
-    def _select(self, sites: str | Sequence[str] | None) -> list[Site]:
-        if sites is None:
-            return self._global_sites() or list(self._layout)
-        if isinstance(sites, str):
-            whole = sites == "all" and sites not in self._layout.sites
-            return list(self._layout) if whole else [self._layout[sites]]
-        if not sites:
-            raise ValueError("sites is empty. Name at least one site, or leave it out.")
-        return [self._layout[name] for name in sites]
-
-    def _global_sites(self) -> list[Site]:
-        """Sites mostly of dense rows, and small ones that are in no plate and no loop."""
-        family = {site.name: re.sub(r"\d+", "", site.name) for site in self._layout}
-        sizes: Counter[str] = Counter()
-        for site in self._layout:
-            sizes[family[site.name]] += site.size
-        members = Counter(family.values())
-        chosen = []
-        for site in self._layout:
-            dense = self._structure._globals[site.start : site.start + site.size].sum()
-            looped = members[family[site.name]] > 4 and sizes[family[site.name]] > _SMALL_SITE / 2
-            small = site.size <= _SMALL_SITE and (dense or not (site.plates or looped))
-            if small or 2 * dense >= max(site.size, 1):
-                chosen.append(site)
-        return chosen
+        return to_arviz(self._layout, self._bound, free, log_likelihood, statistics)
 
     @abstractmethod
     def _headline(self) -> str: ...
@@ -123,9 +95,3 @@ class Posterior(ABC):
 
     @abstractmethod
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor: ...
-
-
-def labels(site: Site) -> list[str]:
-    if len(site.shape) < 2:
-        return [f"{site.name}[{i}]" for i in range(*site.shape)] if site.shape else [site.name]
-    return [f"{site.name}[{', '.join(map(str, index))}]" for index in np.ndindex(site.shape)]

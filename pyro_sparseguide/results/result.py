@@ -10,30 +10,30 @@ import numpy as np
 import torch
 
 from ..errors import ConvergenceWarning, check_count
-from ..guide.sparse_gaussian import AutoSparseGaussian
-from ..inference.diagnostics import measure_mismatch
-from ..inference.hmc import Sampler
-from ..inference.loops import is_interrupt, progress
-from ..inference.problem import Outcome
-from ..inference.refine import Refinement
+from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
+from ..model.bound import read_arguments
+from ..model.layout import Site
+from ..model.marginals import site_covariance, site_moments, site_quantiles
+from ..model.selection import global_sites, select_sites
+from ..progress import is_interrupt, progress
+from ..sampling.diagnostics import measure_mismatch
+from ..sampling.hmc import Sampler
+from ..sampling.refine import Refinement
 from ..seeds import resolve_seed, seeded
-from ..structure.factor import Structure
-from ..target.layout import Site
-from ..target.marginals import site_covariance, site_moments, site_quantiles
+from ..structure.factor import sparsity_of
 from . import files
 from .diagnosis import Diagnosis, diagnose
-from .draws import Draws
+from .draws import Draws, describe_trouble
 from .posterior import LEVELS, Posterior
-from .source import Source, read_arguments
+from .record import FitRecord
 
 
 class FitResult(Posterior):
     """A fitted Gaussian. It keeps its own copy, which later training of the guide leaves alone."""
 
-    def __init__(
-        self, guide: Any, structure: Structure, source: Source, outcome: Outcome, elbo: float
-    ) -> None:
-        super().__init__(source.layout, structure, source)
+    def __init__(self, guide: Any, record: FitRecord) -> None:
+        sparsity, bound, outcome, elbo = self._record = record
+        super().__init__(sparsity, bound)
         self._outcome, self._gaussian = outcome, outcome.gaussian
         #: The fitted guide, for ``SVI``, ``Predictive`` or another ``fit``.
         self.guide = guide
@@ -45,6 +45,13 @@ class FitResult(Posterior):
         self.elbo = elbo
         #: A noisy estimate of the ELBO at each step.
         self.history = list(outcome.history)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_source" in state:  # format 1
+            parts = sparsity_of(state.pop("_structure")), state.pop("_source")
+            record = FitRecord(*parts, state["_outcome"], state["elbo"])
+            FitResult.__init__(self, state["guide"], record)
+        vars(self).update(state)
 
     def sample(
         self, num_samples: int = 1000, *, seed: int | None = None
@@ -58,10 +65,10 @@ class FitResult(Posterior):
         """Check site by site whether the Gaussian is enough, from up to 2,000 gradients."""
         seed = resolve_seed(seed)
         with seeded(seed):
-            density = self._source.density()
+            density = self._bound.density()
             count = int(np.clip(4e8 // density.work, 100, 2000))
             mismatch = measure_mismatch(density, self._gaussian, count, np.random.default_rng(seed))
-        names = {site.name for site in self._global_sites()}
+        names = {site.name for site in global_sites(self._layout, self._sparsity)}
         return diagnose(self._layout, names, mismatch, self._outcome.trouble)
 
     def refine(
@@ -90,11 +97,13 @@ class FitResult(Posterior):
             if not (isinstance(value, Real) and least < float(value) < np.inf):
                 raise ValueError(f"{name} must be a number above {least}, but got {value!r}.")
         seed, gaussian = resolve_seed(seed), self._gaussian
-        watched = np.concatenate([site.coordinates for site in self._select(None)])
+        watched = np.concatenate(
+            [site.coordinates for site in select_sites(self._layout, self._sparsity, None)]
+        )
         order = gaussian.pattern.order
         dense = order if gaussian.dim <= 24 else order[np.isin(order, watched)]
         with seeded(seed), progress(progress_bar, "refine", "gradients", "log p") as report:
-            density = self._source.density()
+            density = self._bound.density()
             budget = max_gradients or int(np.clip(4e9 // density.work, 4000, 40_000))
             sampler = Sampler(density, gaussian, dense, num_chains, np.random.default_rng(seed))
             refinement = Refinement(sampler, watched, min_ess, max_r_hat, budget)
@@ -104,9 +113,9 @@ class FitResult(Posterior):
                 if not is_interrupt(error):
                     raise
                 run = refinement.outcome(interrupted=True)
-        draws = Draws(self._layout, self._structure, self._source, run)
+        draws = Draws(self._sparsity, self._bound, run)
         if not draws.converged:
-            warnings.warn(draws._trouble(), ConvergenceWarning, stacklevel=2)
+            warnings.warn(describe_trouble(run, self._layout), ConvergenceWarning, stacklevel=2)
         return draws
 
     def to_arviz(
@@ -119,18 +128,18 @@ class FitResult(Posterior):
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, but not the model or its data, to one file. See :func:`load`."""
-        files.write(path, files.Saved(self._structure, self._source, self._outcome, self.elbo))
+        files.write(path, self._record)
 
     def _headline(self) -> str:
         state = "Converged" if self.converged else "NOT CONVERGED"
         lines = [
             f"{state} after {self.steps:,} steps ({self._outcome.method}). ELBO {self.elbo:,.2f}; "
-            f"{self._structure.dim:,} latents, {self._structure.nnz:,} entries in the factor."
+            f"{self._layout.dim:,} latents, {self._gaussian.pattern.nnz:,} entries in the factor."
         ]
         if self._outcome.trouble:
             lines.append(f"It stopped because {self._outcome.trouble}.")
-        if self._source.target and self._source.target.obstacle:
-            lines.append(f"The model ran untraced, which is slow: {self._source.target.obstacle}.")
+        if self._bound.traced and self._bound.traced.obstacle:
+            lines.append(f"The model ran untraced, which is slow: {self._bound.traced.obstacle}.")
         return "\n".join(lines)
 
     def _columns(self, site: Site) -> dict[str, Any]:
@@ -143,6 +152,10 @@ class FitResult(Posterior):
 
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor:
         return site_covariance(a, b, self._gaussian, constrained, scaled)
+
+
+def record_of(result: FitResult) -> FitRecord:
+    return result._record  # noqa: SLF001 - the one way in
 
 
 def load(
@@ -159,5 +172,5 @@ def load(
     guide = AutoSparseGaussian(model)
     given = model_args is not None or model_kwargs is not None
     saved = files.read(path, model, read_arguments(model_args, model_kwargs) if given else None)
-    guide._install(saved.source.layout, saved.structure, saved.outcome.gaussian, {})
-    return FitResult(guide, *saved)
+    core_of(guide).install(guide, saved.bound.layout, saved.sparsity, saved.outcome.gaussian, {})
+    return FitResult(guide, saved)

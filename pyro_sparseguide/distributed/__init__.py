@@ -1,0 +1,1 @@
+"""All that knows of the ranks of ``torch.distributed``."""

@@ -1,0 +1,89 @@
+"""The two kinds of guide that ``fit`` fills in, each read before a fit and written after it."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..distributed import shared_sites
+from ..errors import name_sites
+from ..guide.baselines import BASELINES, read_baseline, write_baseline
+from ..guide.setup import Options, choose_sparsity, subsampled_plates
+from ..guide.sparse_gaussian import core_of
+from ..linalg.gaussian import Gaussian
+from ..linalg.ordering import dense_rows
+from ..model.prototype import Prototype
+from ..model.tracing import TracedModel
+from ..structure.interactions import Interactions
+from ..structure.sparsity import Sparsity, sites_of
+from .request import Request
+
+
+class Start(NamedTuple):
+    sparsity: Sparsity
+    gaussian: Gaussian
+    #: The model's interactions, if Hessians can be read from them.
+    found: Interactions | None
+
+
+class SparseAdapter:
+    #: Whether the guide's factor is that of the covariance, not of the precision.
+    of_covariance = False
+
+    def __init__(self, request: Request) -> None:
+        self.guide, self.shared, self.core = request.guide, request.shared, core_of(request.guide)
+        self.options = self.core.options
+
+    def read(self, prototype: Prototype, traced: TracedModel) -> Start:
+        """Choose the pattern, or check the one that the guide has. The guide is left unchanged."""
+        layout, found = prototype.layout, traced.interactions(self.options.max_nnz)
+        if self.core.found is None:
+            last = shared_sites.shared_coordinates(traced.joint, self.shared)
+            found = shared_sites.join_shared(found, last) if self.shared else found
+            plates = subsampled_plates(self.guide, prototype)
+            sparsity = choose_sparsity(self.options, layout, lambda: found, plates, last)
+            start = Gaussian.diagonal(prototype.start, sparsity.pattern, self.options.init_scale)
+        else:
+            self.core.shape.layout.check_same(layout)
+            sparsity, start = self.core.shape.sparsity, self.core.gaussian(self.guide)
+        rows, columns = found.graph.nonzero()
+        outside = sparsity.pattern.locate(rows, columns) < 0
+        if outside.any() and not (sparsity.truncated or sparsity.supplied):
+            raise ValueError(
+                "The guide's pattern does not fit these data: elements of "
+                f"{name_sites(sites_of(layout.sizes, rows[outside]))} now interact in other ways, "
+                "as after a change of grouping. Leave out guide=, or build a new guide."
+            )
+        usable = found.complete and (sparsity.truncated or not outside.any())
+        return Start(sparsity, start, found if usable else None)
+
+    def write(
+        self, prototype: Prototype, sparsity: Sparsity, gaussian: Gaussian
+    ) -> tuple[Sparsity, Gaussian]:
+        self.core.install(self.guide, prototype.layout, sparsity, gaussian, prototype.batch_sizes)
+        self.core.shape.checker.accept(prototype.given, prototype)
+        return sparsity, gaussian
+
+
+class BaselineAdapter:
+    of_covariance, options = True, Options()
+
+    def __init__(self, request: Request) -> None:
+        self.guide, self.call = request.guide, request.call
+
+    def read(self, prototype: Prototype, traced: TracedModel) -> Start:
+        layout, dense = prototype.layout, dense_rows(traced.interactions().graph)
+        start = read_baseline(self.guide, layout, self.call.args, self.call.kwargs)
+        return Start(Sparsity(start.pattern, layout.sizes, dense, 0, supplied=True), start, None)
+
+    def write(
+        self, prototype: Prototype, sparsity: Sparsity, gaussian: Gaussian
+    ) -> tuple[Sparsity, Gaussian]:
+        """Returns the same law with a factor of its precision."""
+        gaussian = write_baseline(self.guide, gaussian)
+        return replace(sparsity, pattern=gaussian.pattern), gaussian
+
+
+Adapter = SparseAdapter | BaselineAdapter
+
+
+def adapt(request: Request) -> Adapter:
+    return (BaselineAdapter if isinstance(request.guide, BASELINES) else SparseAdapter)(request)

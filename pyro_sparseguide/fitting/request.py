@@ -1,0 +1,19 @@
+"""What a call of ``fit`` asks for."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ..distributed.ranks import Ranks
+from ..model.running import Call
+
+
+class Request(NamedTuple):
+    call: Call
+    guide: Any
+    #: Whether to run the paper's algorithm, as against natural steps.
+    paper: bool
+    max_steps: int | None
+    seed: int
+    progress_bar: bool | None
+    shared: Sequence[str]
+    ranks: Ranks

@@ -1,0 +1,95 @@
+"""The stages of ``fit``. Each takes what the one before it returns."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..distributed import shared_sites
+from ..graph.density import CompiledDensity
+from ..model.bound import BoundModel
+from ..model.log_joint import LogJoint
+from ..model.prototype import Prototype
+from ..model.tracing import TracedModel
+from ..progress import progress
+from ..results.record import FitRecord
+from ..upstream.of_pyro import stored_constraint
+from ..variational.adadelta import AdadeltaFit
+from ..variational.choice import fit_natural, run_loop
+from ..variational.objective import Objective, Outcome
+from .adapters import Adapter, Start, adapt
+from .request import Request
+
+
+class Study(NamedTuple):
+    request: Request
+    adapter: Adapter
+    prototype: Prototype
+    traced: TracedModel
+    start: Start
+
+
+class Solution(NamedTuple):
+    study: Study
+    objective: Objective
+    #: Its mean goes on to the model's own parameters.
+    outcome: Outcome
+
+
+def study_model(request: Request) -> Study:
+    """Trace the model and choose the pattern."""
+    adapter, shared, ranks = adapt(request), request.shared, request.ranks
+    with shared_sites.failing_together(ranks):
+        prototype = Prototype(request.call, adapter.options.init_loc_fn, honour=True)
+        _refuse_subsampled_latents(prototype)
+        weights = shared_sites.prior_weights(prototype, shared, ranks)
+        traced = TracedModel(LogJoint(prototype, weights))
+        traced.density  # noqa: B018 - its errors belong with the other ranks' set-up errors
+        start = adapter.read(prototype, traced)
+    if shared:
+        shared_sites.agree(traced.joint, start.sparsity, shared, ranks)
+    return Study(request, adapter, prototype, traced, start)
+
+
+def find_gaussian(study: Study) -> Solution:
+    request, joint, (sparsity, start, found) = study.request, study.traced.joint, study.start
+    ranks, dim = request.ranks, start.dim
+    loc = np.append(start.loc, joint.start[dim:])
+    start = replace(start, loc=ranks.from_first(loc))
+    dense = np.isin(np.arange(dim), ranks.shared) if request.shared else sparsity.globals
+    density, logarithms = study.traced.density, joint.layout.logarithms()
+    objective = Objective(density, joint.names(), dim, dense, logarithms, request.seed, ranks)
+    with progress(request.progress_bar, "fit", "steps", "ELBO") as report:
+        if request.paper:
+            of_covariance = study.adapter.of_covariance
+            loop = AdadeltaFit(objective, start, of_covariance, request.max_steps, report)
+            outcome = run_loop(loop)
+        else:
+            outcome = fit_natural(objective, start, found, request.max_steps, report)
+    return Solution(study, objective, outcome)
+
+
+def hand_over(solution: Solution) -> FitRecord:
+    """Write the answer into the guide and the model's parameters, and keep a copy."""
+    (request, adapter, prototype, traced, start), objective, outcome = solution
+    joint, call = traced.joint, request.call
+    loc, params = np.split(outcome.gaussian.loc, [objective.latents])
+    joint.set_params(outcome.gaussian.loc)
+    fitted = replace(outcome.gaussian, loc=loc)
+    sparsity, gaussian = adapter.write(prototype, start.sparsity, fitted)
+    elbo = objective.given(params).estimate_elbo(gaussian)
+    if isinstance(traced.density, CompiledDensity):
+        traced.density.release()
+    values = {n: (leaf.detach().clone(), stored_constraint(n)) for n, leaf in joint.params.items()}
+    data, spread = (call.args, call.kwargs), request.ranks.size > 1
+    bound = BoundModel(call.model, data, joint.layout, values, loc, spread, traced)
+    return FitRecord(sparsity, bound, replace(outcome, gaussian=gaussian), elbo)
+
+
+def _refuse_subsampled_latents(prototype: Prototype) -> None:
+    plates = (plate.name for site in prototype.layout for plate in site.plates)
+    for name in filter(prototype.unexpanded.__contains__, plates):
+        raise ValueError(
+            f"The model sees only a subsample of plate {name!r}, which holds latents. Give fit "
+            "all the data, or pass create_plates to AutoSparseGaussian and train it with SVI."
+        )

@@ -1,0 +1,118 @@
+"""What a sparse guide knows beside its two parameters, and how those stand for a Gaussian."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.poutine.indep_messenger import CondIndepStackFrame
+
+from ..linalg.autograd import as_array
+from ..linalg.gaussian import Gaussian
+from ..linalg.pattern import Pattern
+from ..model.layout import Layout
+from ..structure.sparsity import Sparsity
+from ..upstream.of_pyro import plate_frames, store_prefix
+from ..upstream.of_torch import own_parameters
+from .setup import CallChecker, Options
+from .store import claim
+
+
+@dataclass
+class Shape:
+    """What a guide learns of the model at its first call."""
+
+    layout: Layout
+    sparsity: Sparsity
+    checker: CallChecker
+    #: The sets of plates that are known to be fit for subsampling.
+    separable: set[frozenset] = field(default_factory=set)
+
+
+@dataclass
+class GuideCore:
+    """The inside of an ``AutoSparseGaussian``. The parameters stay with that module."""
+
+    options: Options
+    found: Shape | None = None
+
+    @property
+    def shape(self) -> Shape:
+        if self.found is None:
+            raise RuntimeError(
+                "The guide has not seen the model's data yet. First call it with the model's "
+                "arguments, take an SVI step, or pass it to fit."
+            )
+        return self.found
+
+    def install(
+        self,
+        guide: Any,
+        layout: Layout,
+        sparsity: Sparsity,
+        gaussian: Gaussian,
+        batch_sizes: dict[str, int],
+        adopt: bool = False,
+    ) -> None:
+        """Make the guide the given Gaussian. Nothing changes unless everything succeeds."""
+        factor, own = gaussian.values.copy(), own_parameters(guide)
+        factor[gaussian.pattern.diagonal] = np.log(factor[gaussian.pattern.diagonal])
+        params = {
+            name: torch.nn.Parameter(torch.tensor(array, dtype=layout.dtype))
+            for name, array in (("loc", gaussian.loc), ("factor", factor))
+        }
+        if self.found is not None:  # optimisers hold the tensors, so keep them
+            for name, param in params.items():
+                own[name].data.copy_(param.data)
+            claim_names(guide, own, False)
+            return
+        claim_names(guide, params, adopt)
+        own.update(params)
+        self.found, guide.latent_dim = Shape(layout, sparsity, CallChecker(layout)), layout.dim
+        frames = {
+            p.name: CondIndepStackFrame(p.name, p.dim, batch_sizes.get(p.name, p.size), 0, p.size)
+            for site in layout
+            for p in site.plates
+        }
+        plate_frames(guide).update(frames)
+        guide.prototype_trace = _outline(layout, gaussian.loc, frames)
+        guide.plates = frames  # NeuTraReparam reads their dims
+
+    def factors(self, guide: Any) -> tuple[torch.Tensor, Pattern, torch.Tensor]:
+        """The mean, and ``T`` with its diagonal taken out of the logarithm."""
+        pattern = self.shape.sparsity.pattern
+        claim_names(guide, own_parameters(guide), True)
+        factor, diagonal = guide.factor, torch.from_numpy(pattern.diagonal)
+        values = factor.index_copy(0, diagonal, factor.index_select(0, diagonal).exp())
+        return guide.loc, pattern, values
+
+    @torch.no_grad()
+    def gaussian(self, guide: Any) -> Gaussian:
+        loc, pattern, values = self.factors(guide)
+        return Gaussian(as_array(loc).copy(), pattern, as_array(values))
+
+
+def claim_names(guide: Any, params: dict[str, Any], adopt: bool) -> None:
+    if not pyro.settings.get("module_local_params"):
+        claim({store_prefix(guide) + name: param for name, param in params.items()}, adopt)
+
+
+def _outline(layout: Layout, loc: np.ndarray, frames: dict[str, Any]) -> Any:
+    """The ``prototype_trace`` that Pyro's tools expect, holding no data of the model's."""
+    trace, values = poutine.Trace(), layout.constrain(loc)
+    for site in layout:
+        batch, event = site.shape[: site.batch_rank], site.shape[site.batch_rank :]
+        trace.add_node(
+            site.name,
+            name=site.name,
+            type="sample",
+            fn=dist.ImproperUniform(site.support, batch, event),
+            value=values[site.name],
+            is_observed=False,
+            infer={},
+            cond_indep_stack=tuple(frames[plate.name] for plate in site.plates),
+        )
+    return trace

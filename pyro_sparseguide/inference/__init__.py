@@ -1,1 +1,0 @@
-"""The fitting loops, their stopping rules, and refinement by HMC."""

@@ -1,0 +1,220 @@
+"""The first run of a model: its latent sites, its parameters and a starting point."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer.autoguide.initialization import InitMessenger
+from pyro.infer.autoguide.utils import helpful_support_errors
+from pyro.poutine.block_messenger import BlockMessenger
+from torch.distributions import biject_to, constraints, transform_to
+
+from ..errors import name_sites
+from ..upstream.of_pyro import is_custom_start, leaf_of, mark_custom_start
+from . import checks
+from .layout import Layout, Plate, Site
+from .running import Call, sample_sites, site_log_prob, tensors_in
+
+
+def init_to_centre(site: dict[str, Any] | None = None) -> Any:
+    """Start at the prior mean on the real line, and elsewhere at unconstrained zero.
+
+    Unlike a sampled median, this stays put under a vague prior.
+    """
+    if site is None:
+        return init_to_centre
+    fn, support = site["fn"], site["fn"].support
+    transform = transform_to(support)
+    zeros = torch.zeros(transform.inverse_shape(fn.batch_shape + fn.event_shape), dtype=_dtype(fn))
+    value = transform(zeros + 1 if "sphere" in repr(support).lower() else zeros)
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if support is constraints.real:
+        try:
+            value = torch.where(fn.mean.isfinite(), fn.mean, value)
+        except NotImplementedError:
+            pass
+    mark_custom_start(value, False)
+    return value
+
+
+def init_where_fitting(values: Mapping[str, torch.Tensor]) -> Callable:
+    """An ``init_loc_fn`` that repeats ``values``, with the default for other sites and shapes."""
+
+    def start(site: dict[str, Any]) -> torch.Tensor:
+        value = values.get(site["name"])
+        if value is None or value.shape != site["fn"].shape():
+            return init_to_centre(site)
+        return value.clone()
+
+    return start
+
+
+class Prototype:
+    """
+    :param keep: the latent sites to lay out, if not all. The others are ``held``.
+    :param honour: whether a subsample that the model picks itself is left as it is.
+    """
+
+    def __init__(
+        self,
+        call: Call,
+        init_loc_fn: Callable,
+        keep: Collection[str] | None = None,
+        honour: bool = False,
+    ) -> None:
+        self._init_loc_fn = init_loc_fn
+        floats = (t for t in tensors_in((call.args, call.kwargs)) if t.is_floating_point())
+        self._last_dtype = next(floats, torch.empty(0)).dtype
+        checks.check_devices("An argument of the model", tensors_in((call.args, call.kwargs)))
+        self.given = self.call = call
+        self.trace = self._run(call)
+        #: The sizes of the model's vectorised plates in a call as given, by name.
+        self.batch_sizes = {
+            frame.name: frame.size
+            for site in sample_sites(self.trace)
+            for frame in site["cond_indep_stack"]
+            if frame.vectorized
+        }
+        self.subsampled = call.subsampled
+        self._expand(
+            frozenset(n for n, (_, own) in call.subsampled.items() if own is None or not honour)
+        )
+        self.enumerated: list[str] = []
+        self.held: dict[str, torch.Tensor] = {}
+        self.latents: list[dict[str, Any]] = []
+        for site in sample_sites(self.trace):
+            checks.check_devices(f"Site {site['name']!r}", tensors_in((site["fn"], site["value"])))
+            if site["is_observed"]:
+                continue
+            if _is_discrete(site["fn"]) and site["infer"].get("enumerate") == "parallel":
+                self.enumerated.append(site["name"])
+            elif keep is not None and site["name"] not in keep:
+                self.held[site["name"]] = site["value"].detach()
+            else:
+                self.latents.append(site)
+        self.layout, self.start = self._lay_out()
+        self.params = {
+            name: leaf_of(site["value"])
+            for name, site in self.trace.nodes.items()
+            if site["type"] == "param"
+        }
+
+    @property
+    def unexpanded(self) -> set[str]:
+        """The plates of which the model is run on only a subsample."""
+        return set(self.subsampled) - self.call.expanded
+
+    def _run(self, call: Call) -> Any:
+        try:
+            with torch.no_grad():
+                return call.run(InitMessenger(self._initialise))
+        except RuntimeError as error:
+            if "dtype" in str(error) or "scalar type" in str(error):
+                raise ValueError(f"The model mixes dtypes ({error}). {checks.ONE_DTYPE}") from error
+            raise
+
+    def _initialise(self, msg: dict[str, Any]) -> torch.Tensor:
+        fn = msg["fn"]
+        checks.check_devices(f"Site {msg['name']!r}", tensors_in(fn))
+        if _is_discrete(fn):
+            return fn.sample()
+        given = self._init_loc_fn(msg)
+        self._last_dtype = _dtype(fn) or self._last_dtype
+        value: Any = torch.as_tensor(given).detach()
+        shape = fn.batch_shape + fn.event_shape
+        try:
+            value = value.to(self._last_dtype).expand(shape)
+        except RuntimeError:
+            raise ValueError(
+                f"Site {msg['name']!r} has shape {tuple(shape)}, but init_loc_fn gave it a "
+                f"starting value of shape {tuple(value.shape)}."
+            ) from None
+        if custom := is_custom_start(given):
+            checks.check_start(msg["name"], fn.support.check(value), fn.support)
+        mark_custom_start(value, custom)
+        return value
+
+    def _expand(self, plates: frozenset[str]) -> None:
+        """Move to the full data, unless the model was handed only a batch of them."""
+        if not plates:
+            return
+        call = self.call.on_full_data(plates)
+        try:
+            trace = self._run(call)
+            for site in sample_sites(trace):
+                site_log_prob(site)
+        except (RuntimeError, ValueError, IndexError):
+            return
+        self.call, self.trace = call, trace
+
+    def _lay_out(self) -> tuple[Layout, np.ndarray]:
+        if not self.latents and not self.held:
+            raise checks.NoLatentsError(
+                "The model has no latent variables that are continuous, so there is nothing to "
+                "fit. Check that a pyro.sample statement without obs= is reached."
+            )
+        sites, parts, offset = [], [], 0
+        for node in self.latents:
+            site, free = _lay_out_site(node, offset)
+            sites.append(site)
+            parts.append(free.double().numpy().ravel())
+            offset += site.size
+        dtypes: dict[torch.dtype, list[str]] = {}
+        for node in self.latents:
+            if _dtype(node["fn"]):
+                dtypes.setdefault(node["value"].dtype, []).append(node["name"])
+        if len(dtypes) > 1:
+            found = "; ".join(f"{name_sites(names)}: {dtype}" for dtype, names in dtypes.items())
+            raise ValueError(f"The latent sites have mixed dtypes ({found}). {checks.ONE_DTYPE}")
+        dtype = next(iter(dtypes), self._last_dtype)
+        if dtype not in (torch.float32, torch.float64):
+            raise ValueError(f"The latent sites have dtype {dtype}. Use float32 or float64.")
+        return Layout(sites, dtype), np.concatenate([[], *parts])
+
+
+def without_blocks(model: Callable) -> Callable:
+    """The model inside any ``poutine.block``: hidden sites still shape the others' pattern."""
+    while isinstance(model, partial):
+        inner = model.func if isinstance(model.func, partial) else model
+        if len(inner.args) != 2 or not isinstance(inner.args[0], BlockMessenger):
+            break
+        model = inner.args[1]
+    return model
+
+
+def _lay_out_site(node: dict[str, Any], offset: int) -> tuple[Site, torch.Tensor]:
+    name, fn, value = node["name"], node["fn"], node["value"]
+    if _is_discrete(fn):
+        raise ValueError(
+            f"Continuous inference cannot handle discrete sample site {name!r}. Have it summed "
+            "out by marking it with infer={'enumerate': 'parallel'} (and use TraceEnum_ELBO in "
+            "your own loop), or hide it from the guide with poutine.block."
+        )
+    with helpful_support_errors(node):
+        free = biject_to(fn.support).inv(value)
+    if free.numel() == 0 and value.numel() == 0:
+        raise ValueError(f"Site {name!r} is empty, with shape {tuple(value.shape)}. Skip it.")
+    checks.check_start(name, free.isfinite(), fn.support)
+    shape, plates = list(value.shape), []
+    for frame in node["cond_indep_stack"]:
+        if frame.vectorized and frame.size > 0:
+            plate = Plate(frame.name, frame.dim, int(frame.full_size or frame.size))
+            plates.append(plate)
+            axis = len(shape) - fn.event_dim + frame.dim
+            if shape[axis] != plate.size:  # only a batch of the plate could be run
+                shape[axis] = plate.size
+                free = free.index_select(axis, torch.zeros(plate.size, dtype=torch.long))
+    return Site(name, tuple(shape), fn.event_dim, fn.support, tuple(plates), offset), free
+
+
+def _is_discrete(fn: Any) -> bool:
+    return getattr(fn, "has_enumerate_support", False) or fn.support.is_discrete
+
+
+def _dtype(fn: Any) -> torch.dtype | None:
+    """The widest type among a distribution's parameters, if it has any."""
+    floats = [t for t in tensors_in(fn) if t.is_floating_point()]
+    return max(floats, key=torch.Tensor.element_size).dtype if floats else None

@@ -1,0 +1,126 @@
+"""Run a model in isolation: unseen by outer handlers, unvalidated, and on all of its data."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyro
+import torch
+from pyro import poutine
+from pyro.distributions.util import scale_and_mask
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+
+from ..upstream.of_pyro import subsamples_chosen_by, unvalidated
+
+
+@dataclass
+class Call:
+    """A model with its arguments."""
+
+    model: Callable
+    args: tuple
+    kwargs: dict[str, Any]
+    #: Plates that are run at full size, whatever subsample they ask for.
+    expanded: frozenset[str] = frozenset()
+    #: The plates that asked for a subsample: their size, and the model's own indices if any.
+    subsampled: dict[str, tuple[int, Any]] = field(default_factory=dict, init=False)
+
+    def run(self, *handlers: Any) -> Any:
+        """The trace of one run. Later handlers sit closer to the model."""
+        with ExitStack() as stack:
+            for context in (
+                unvalidated(),
+                subsamples_chosen_by(self._choose_subsample),
+                poutine.block(),
+            ):
+                stack.enter_context(context)
+            tracer = stack.enter_context(poutine.trace())
+            for handler in handlers:
+                stack.enter_context(handler)
+            self.model(*self.args, **self.kwargs)
+        return tracer.trace
+
+    def on_full_data(self, plates: frozenset[str]) -> "Call":
+        """The call with these plates expanded, along with arguments that held their indices."""
+        chosen = (self.subsampled[name] for name in plates)
+        indices = {id(own): size for size, own in chosen if own is not None}
+
+        def expand(value: Any) -> Any:
+            return torch.arange(indices[id(value)]) if id(value) in indices else value
+
+        kwargs = {key: expand(value) for key, value in self.kwargs.items()}
+        return Call(self.model, tuple(map(expand, self.args)), kwargs, plates)
+
+    def _choose_subsample(
+        self, original: Callable, name: str, size: Any, count: Any, own: Any, *rest: Any
+    ) -> Any:
+        if 0 in (size, count) or own is not None and len(own) == 0:
+            raise ValueError(
+                f"Plate {name!r} is empty. Check that the data have rows, or skip the plate."
+            )
+        if own is not None and size is not None:
+            if not torch.equal(torch.as_tensor(own).long(), torch.arange(size)):
+                self.subsampled[name] = size, own
+        elif count is not None and size is not None and count < size:
+            self.subsampled[name] = size, None
+        if name in self.expanded:
+            count = own = None
+        return original(name, size, count, own, *rest)
+
+
+class Substitute(Messenger):
+    """Give latent sites the values in a dictionary, leaving them latent."""
+
+    def __init__(self, values: dict[str, torch.Tensor]) -> None:
+        super().__init__()
+        self.values = values
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if msg["name"] in self.values and not msg["is_observed"]:
+            msg["value"], msg["done"] = self.values[msg["name"]], True
+
+
+def sample_sites(trace: Any) -> Iterator[dict[str, Any]]:
+    for site in trace.nodes.values():
+        if site["type"] == "sample" and not site_is_subsample(site):
+            yield site
+
+
+def is_data(site: dict[str, Any]) -> bool:
+    """Whether a site is an observation, as against a factor or a deterministic value."""
+    fn = site["fn"]
+    while type(fn).__name__ in ("MaskedDistribution", "Independent", "ExpandedDistribution"):
+        fn = fn.base_dist
+    return site["is_observed"] and type(fn).__name__ not in ("Delta", "Unit")
+
+
+def site_log_prob(site: dict[str, Any]) -> torch.Tensor:
+    with unvalidated():
+        return scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
+
+
+def tensors_in(thing: Any, depth: int = 6) -> Iterator[torch.Tensor]:
+    """The tensors that a distribution, a constraint or a collection of arguments holds."""
+    if isinstance(thing, torch.Tensor):
+        yield thing
+        return
+    kinds = (torch.distributions.Distribution, torch.distributions.constraints.Constraint)
+    thing = vars(thing) if isinstance(thing, kinds) else thing
+    if depth and isinstance(thing, dict | list | tuple):
+        for item in thing.values() if isinstance(thing, dict) else thing:
+            yield from tensors_in(item, depth - 1)
+
+
+@contextmanager
+def store_restored_on_error() -> Iterator[None]:
+    """Remove the parameters that a failed set-up created."""
+    store = pyro.get_param_store()
+    before = set(store.keys())
+    try:
+        yield
+    except BaseException:
+        for name in set(store.keys()) - before:
+            del store[name]
+        raise

@@ -1,0 +1,1 @@
+"""Go beyond the Gaussian: HMC, and the diagnostics."""

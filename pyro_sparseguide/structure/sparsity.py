@@ -1,0 +1,93 @@
+"""Choose the pattern of a guide's factor from a model's interactions."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import StructureWarning, name_sites
+from ..linalg.ordering import dense_rows, fill_reducing_order, without_diagonal
+from ..linalg.pattern import Pattern
+from ..linalg.symbolic import count_entries, exact_pattern, truncated_pattern
+from .interactions import Interactions
+
+DEFAULT_MAX_NNZ = 20_000_000
+_LARGE_BLOCK = 500  # a dense block of more coordinates earns a warning
+
+Sites = Sequence[tuple[str, int]]
+
+
+@dataclass(frozen=True, eq=False)
+class Sparsity:
+    """A pattern, and how it came about. Users see it as a ``Structure``."""
+
+    pattern: Pattern
+    sites: Sites  # names and numbers of coordinates, in the model's order
+    globals: np.ndarray  # a mask of the coordinates with dense rows
+    fill: int
+    truncated: bool = False
+    supplied: bool = False
+
+    def families(self) -> tuple[list[str], np.ndarray]:
+        """Names, with the sites of a loop gathered as ``x_*``, and each coordinate's number."""
+        stems = [re.sub(r"\d+", "*", name) for name, _ in self.sites]
+        _, inverse, counts = np.unique(stems, return_inverse=True, return_counts=True)
+        labels = [s if c > 3 else n for s, c, (n, _) in zip(stems, counts[inverse], self.sites)]
+        numbers = {label: k for k, label in enumerate(dict.fromkeys(labels))}
+        sizes = [size for _, size in self.sites]
+        return list(numbers), np.repeat([numbers[label] for label in labels], sizes)
+
+
+def sites_of(sites: Sites, coordinates: np.ndarray) -> list[str]:
+    """The names of the sites that own these coordinates, those with the most first."""
+    owners = np.searchsorted(np.cumsum([size for _, size in sites]), coordinates, side="right")
+    counts = np.bincount(owners, minlength=len(sites))
+    return [sites[k][0] for k in np.argsort(-counts, kind="stable") if counts[k]]
+
+
+def build_sparsity(
+    found: Interactions,
+    sites: Sites,
+    max_nnz: int,
+    stage: np.ndarray,
+    supplied: bool,
+) -> Sparsity:
+    """Order the coordinates and add the fill, or as much of it as ``max_nnz`` allows.
+
+    :param stage: coordinates of an earlier stage are eliminated first, whatever the fill.
+    """
+    graph, dim = found.graph, found.graph.shape[0]
+    if max_nnz < dim:
+        raise ValueError(
+            f"max_nnz={max_nnz:,} cannot hold even the diagonal of {dim:,} latents. Raise it."
+        )
+    dense = dense_rows(graph)
+    counted = max(10 * max_nnz, 10**7)
+    order = fill_reducing_order(graph, dense, counted)
+    order = order[np.argsort(stage[order], kind="stable")]
+    needed = count_entries(graph, order, counted)
+    fits = needed <= max_nnz
+    pattern = exact_pattern(graph, order) if fits else truncated_pattern(graph, order, max_nnz)
+    fill = needed - dim - without_diagonal(graph).nnz // 2 if fits else 0
+    block, advice = found.densest, ""
+    if len(block) > _LARGE_BLOCK:
+        advice = (
+            f"One operation couples {len(block):,} elements of "
+            f"{name_sites(sites_of(sites, block))}, which makes that block dense. If it is a "
+            "series written as the cumsum of its innovations, sample the series itself with "
+            "pyro_sparseguide.distributions.RandomWalk, which is sparse. "
+        )
+    if not (fits and found.complete):
+        needed = max(needed, len(block) * (len(block) + 1) // 2)
+        crowded = np.flatnonzero(~dense) if fits or not dense.all() else np.arange(dim)
+        advice += (
+            f"The exact factor for {name_sites(sites_of(sites, crowded))} needs at least "
+            f"{needed:,} entries, more than max_nnz={max_nnz:,}, so only {pattern.nnz:,} are kept. "
+            "The guide loses some correlations and may be too narrow. Raise max_nnz if memory "
+            "allows (a fit takes about 100 bytes for each entry), or pool rare levels."
+        )
+    if advice:
+        warnings.warn(advice.strip(), StructureWarning, stacklevel=2)
+    return Sparsity(pattern, tuple(sites), dense, fill, not (fits and found.complete), supplied)

@@ -1,0 +1,1 @@
+"""Find the Gaussian: natural steps, ADADELTA, and when to stop."""

@@ -1,0 +1,117 @@
+"""Average the iterates in growing windows, and stop when two windows agree.
+
+The gap between consecutive windows holds both the noise of their averages and any drift. As the
+windows grow with the run, noise shrinks while a drift, however slow, shows ever more.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg.gaussian import Gaussian
+from ..linalg.triangular import multiply
+from .objective import Objective
+from .stretch import Stretch
+
+_GROWTH = 1.3
+
+
+class _Window:
+    """Sums of iterates, with ``T`` as a log diagonal and regression coefficients."""
+
+    def __init__(self, like: Gaussian) -> None:
+        self.like, self.count = like, 0
+        self.loc, self.factor = np.zeros(like.dim), np.zeros(like.pattern.nnz)
+        self.gradients: list[np.ndarray] = []  # of the globals
+        self.pull = np.zeros(like.dim)  # the sum of all gradients
+
+    def add(self, q: Gaussian) -> None:
+        heads = q.pattern.starts[:-1]
+        factor = q.values / q.values[heads][q.pattern.columns]
+        factor[heads] = np.log(q.values[heads])
+        self.loc += q.loc
+        self.factor += factor
+        self.count += 1
+
+    def mean(self, *others: "_Window") -> Gaussian:
+        windows, pattern = (self, *others), self.like.pattern
+        count, heads = sum(w.count for w in windows), pattern.starts[:-1]
+        values = np.sum([w.factor for w in windows], axis=0) / count
+        diagonal = np.exp(values[heads])
+        values[heads] = 1
+        values *= diagonal[pattern.columns]
+        loc = np.sum([w.loc / count for w in windows], axis=0)
+        return replace(self.like, loc=loc, values=values)
+
+
+class Averager:
+    """:param stretch: tells how flat the ELBO is along the globals, and so what a gap costs."""
+
+    def __init__(
+        self, objective: Objective, like: Gaussian, length: int, stretch: Stretch, tolerance: float
+    ) -> None:
+        self._objective, self._length, self._stretch = objective, float(length), stretch
+        self._open = _Window(like)
+        self._closed: tuple[_Window, Gaussian] | None = None
+        #: The mean of the last two full windows, once there are two.
+        self.average: Gaussian | None = None
+        #: For each coordinate, its gap between those windows as a multiple of what is tolerated.
+        self.gaps = np.zeros(like.dim)
+        self.drifting = False
+        # Draws of a large model are dear, and its posterior is narrow, so ask less of it.
+        self._tolerance = tolerance * float(np.clip((objective.work / 1e5) ** 0.3, 1, 4))
+
+    def add(self, q: Gaussian, gradient: np.ndarray, pairs: int) -> bool | None:
+        """Whether the fit has converged, or ``None`` until two windows can be compared.
+
+        :param gradient: whitened, and a mean over ``pairs`` of draws.
+        """
+        window, stretch = self._open, self._stretch
+        window.add(q)
+        window.gradients.append(gradient[stretch.coordinates])
+        window.pull += gradient
+        if window.count < self._length:
+            return None
+        earlier, self._closed = self._closed, (window, window.mean())
+        self._open = _Window(q)
+        if earlier is None:
+            return None
+        self._length *= _GROWTH
+        if self._length > 25:  # heavy-tailed noise falls too slowly to hold out for more
+            self._tolerance = max(min(1.2 * self._tolerance, 0.3), self._tolerance)
+        self.average = window.mean(earlier[0])
+        pulls = np.array(earlier[0].gradients + window.gradients)
+        error = pulls.std(0, ddof=1) / len(pulls) ** 0.5
+        pull = np.where(np.abs(pulls.mean(0)) > 3 * error, pulls.mean(0), 0)
+        self.drifting = bool(pull @ stretch.matrix @ pull > self._tolerance**2)
+        # A noisy gradient marks a global whose posterior is wider than the Gaussian (as in
+        # diagnostics.py), and an error there counts for that much less.
+        widening = 1 / np.sqrt(1 - np.minimum(np.var(window.gradients, 0) * pairs, 0.8))
+        # With few coordinates two noisy windows can agree by luck, so the noise is checked too.
+        quiet = (error**2 * stretch.matrix.diagonal() < (widening * self._tolerance) ** 2).all()
+        # Iterates also stand still when their steps are refused, but then the gradient remains.
+        remaining = (window.pull + earlier[0].pull) / len(pulls)
+        total, count = self._objective.ranks.total(np.stack([remaining**2, np.ones(q.dim)]))
+        quiet &= total < count * (3 * self._tolerance) ** 2
+        return bool(
+            self._compare(earlier[1], self._closed[1], widening) and quiet and not self.drifting
+        )
+
+    def _compare(self, a: Gaussian, b: Gaussian, widening: np.ndarray) -> bool:
+        objective, tolerance, stretch = self._objective, self._tolerance, self._stretch
+        white = multiply(b.pattern, b.values, b.loc - a.loc, transpose=True)
+        discounted = np.abs(stretch.discount(white)), np.abs(white[stretch.coordinates]) / widening
+        white[stretch.coordinates] = np.minimum(*discounted)
+        shift, width = np.abs(white) / tolerance, np.abs(np.log(b.sd / a.sd)) / (tolerance / 2)
+        width[objective.latents :] = 0
+        self.gaps = np.maximum(shift, width)
+        # Each global must be within tolerance. Locals must be within half of it on average, and
+        # none of them far out.
+        local = np.where(objective.globals, 0, self.gaps**2)
+        total, count = objective.ranks.sum(np.array([local.sum(), (~objective.globals).sum()]))
+        self.gaps[~objective.globals] /= 8
+        worst = objective.ranks.max(self.gaps.max())
+        # The average is off by half the gap, and the ELBO by the square of that over two.
+        pivots = np.log(b.values[b.pattern.diagonal] / a.values[a.pattern.diagonal])
+        loss = objective.ranks.total(white**2 / 8 + pivots**2 / 4)
+        return worst < 1 and total <= count / 4 and loss < 0.1 * max(1, count / 3000) ** 2

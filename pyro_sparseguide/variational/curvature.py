@@ -1,0 +1,215 @@
+"""Natural-gradient steps for the precision: from Hessians, or from gradients alone."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..graph.density import CompiledDensity
+from ..linalg.cholesky import cholesky, dense_block, gram
+from ..linalg.gaussian import Gaussian
+from ..linalg.inverse import precondition_columns
+from ..linalg.pattern import Pattern
+from ..linalg.triangular import outer
+from ..structure.colouring import Colouring
+from .objective import Objective
+
+_ROUNDING = 1e-13  # a pivot below this share of its diagonal entry is rounding error
+_MOST_GLOBALS = 256  # the largest block that is worth an eigendecomposition at each step
+
+
+class Curvature(ABC):
+    """A way to improve the precision, from ``pairs`` of draws at each step."""
+
+    name: str
+    most_steps: int
+    pairs: int
+    #: The share of the way that the locals' precision went in the last step.
+    rate = 1.0
+
+    @abstractmethod
+    def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian: ...
+
+    @abstractmethod
+    def take_more_draws(self) -> None: ...
+
+    def direction(self, q: Gaussian, gradient: np.ndarray) -> np.ndarray:
+        """The whitened Newton step for the mean, given its whitened gradient."""
+        return gradient
+
+    def retreat(self) -> None:  # noqa: B027
+        """Take note that the last step was refused."""
+
+
+class SecondOrder(Curvature):
+    """Moves the precision towards the mean of the negative Hessian, read off by colouring."""
+
+    name, most_steps = "natural", 1500
+
+    def __init__(
+        self, objective: Objective, density: CompiledDensity, pattern: Pattern, colouring: Colouring
+    ) -> None:
+        self.objective, self.density, self.pattern = objective, density, pattern
+        self.colouring = colouring
+        self.colours = int(objective.ranks.max(len(self.colouring)))
+        self._entries = pattern.locate(self.colouring.rows, self.colouring.columns)
+        self.pairs = objective.pairs_within(2e6 / self.colours, 1, 16)
+        dense = int(np.cumprod(objective.globals[pattern.order][::-1]).sum()) or pattern.dim
+        self._spared = len(objective.ranks.shared) or min(dense, pattern.full_tail, _MOST_GLOBALS)
+        self._least = 0.5  # the share of the precision that must survive a step, in any direction
+        self._last = np.empty(0)
+        #: Whether the last step found the Hessian constant, and so the density Gaussian.
+        self.exact = False
+
+    def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian:
+        ranks, target = self.objective.ranks, self._precision(q, noise)
+        last, self._last = self._last, target
+        if ranks.max(not np.isfinite(target).all()):
+            return q
+        same = last.shape == target.shape and all(  # a sample first, which nearly always tells
+            np.allclose(target[::stride], last[::stride], rtol=1e-11, atol=0) for stride in (97, 1)
+        )
+        exact = None if ranks.max(not same) else self._exactly(target)
+        self.exact = exact is not None
+        if exact is not None:
+            return replace(q, values=exact)
+        own = q.values.copy()  # each rank carries its share of the shared block
+        own[self.pattern.starts[q.dim - self._spared] :] /= ranks.size**0.5
+        factored = self._blend_locals(gram(self.pattern, own), target, rate)
+        if factored is None:
+            return q
+        values, schur = factored
+        widening = self._blend_globals(q, values, ranks.sum(schur))
+        # Widening speeds up while it keeps meeting the limit, as it must when units are large.
+        widening |= self.rate == 1 - self._least < rate
+        self._least = max(self._least / 1.5, 0.02) if widening else 0.5
+        return replace(q, values=values)
+
+    def retreat(self) -> None:
+        self._least = 0.5
+
+    def take_more_draws(self) -> None:
+        self.pairs = self.objective.more_pairs(self.pairs, 4e6 / self.colours)
+
+    def is_faithful(self, q: Gaussian) -> bool:
+        """Whether Hessians add up to the change in the gradient across the Gaussian.
+
+        They do not at a kink, which holds curvature that no single point shows.
+        """
+        ranks = self.objective.ranks
+        if not ranks.max(self.density.may_have_kinks):
+            return True
+        nodes, weights = np.polynomial.legendre.leggauss(16)
+        for noise in self.objective.noise(self.objective.pairs_within(2e5, 1, 8))[::2]:
+            reach = q.place(1.5 * noise) - q.loc
+            ends = self.density.gradient(q.loc + np.outer([1.0, -1.0], reach))
+            gap, done = ends[0] - ends[1], 0
+            for _, rows in self.density.hessian_products(q.loc + np.outer(nodes, reach), [reach]):
+                gap -= weights[done : done + len(rows)] @ rows
+                done += len(rows)
+            white = np.abs(ranks.complete(q.whiten(np.vstack([gap, ends]))))
+            if ranks.max((white[0] > 0.03 + 1e-3 * white[1:].max()).any()):
+                return False
+        return True
+
+    def _precision(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:
+        precision = np.zeros(self.pattern.nnz)
+        precision[self._entries] = self._negative_hessian(q.place(noise))
+        return precision
+
+    def _negative_hessian(self, points: np.ndarray) -> np.ndarray:
+        """Its mean over the points, at the colouring's entries."""
+        colouring, found = self.colouring, np.zeros(len(self._entries))
+        for k, products in self.density.hessian_products(points, colouring):
+            entries = colouring.entries(k)
+            picked = products.take(colouring.rows[entries], axis=1)
+            found[entries] -= picked[0] if len(picked) == 1 else picked.sum(0)
+        return found / len(points)
+
+    def _cholesky(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        factored = cholesky(self.pattern, matrix, self._spared)
+        return None if self.objective.ranks.max(factored is None) else factored
+
+    def _exactly(self, target: np.ndarray) -> np.ndarray | None:
+        factored, ranks = self._cholesky(target), self.objective.ranks
+        if factored is None:
+            return None
+        corner, info = torch.linalg.cholesky_ex(torch.from_numpy(ranks.sum(factored[1])))
+        entries, rows, columns = self.pattern.tail_entries(self._spared)
+        values, diagonal = factored[0], self.pattern.diagonal
+        values[entries] = corner.numpy()[rows, columns]
+        lost = values[diagonal] ** 2 <= _ROUNDING * ranks.complete(target[diagonal])
+        return None if ranks.max(bool(info) or lost.any()) else values
+
+    def _blend_locals(
+        self, present: np.ndarray, target: np.ndarray, rate: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Go as far towards the target as keeps a share of the precision in every direction."""
+        kept = self._least
+        for _ in range(30):
+            blend = target if rate == 1 else present + rate * (target - present)
+            margin = present * (-0.7 * kept)
+            margin += blend
+            if self._cholesky(margin):
+                self.rate = rate
+                return self._cholesky(blend)
+            rate, kept = (1 - kept, kept) if rate > 1 - kept else (rate / 2.5, 0.5)
+        return None
+
+    def _blend_globals(self, q: Gaussian, values: np.ndarray, schur: np.ndarray) -> bool:
+        """Fill in the last columns, treating each direction of their precision by itself.
+
+        Far from the optimum this block is often indefinite. Using the magnitude of a negative
+        curvature keeps the Newton step uphill without holding the locals back. Going half way
+        damps an oscillation between the globals' mean and spread.
+
+        :return: whether some direction was stopped from widening further.
+        """
+        old = dense_block(self.pattern, q.values, self._spared)
+        white = torch.linalg.solve_triangular(old, torch.from_numpy(schur), upper=False)
+        white = torch.linalg.solve_triangular(old, white.T, upper=False).numpy()
+        if not np.isfinite(white).all():
+            white = np.eye(len(white))
+        ratios, vectors = np.linalg.eigh(white)
+        wanted = np.abs(1 + (ratios - 1) / self.rate)  # what a full step would multiply by
+        flat = wanted < 0.25
+        wanted = np.where(flat, np.maximum(self._least, 2.5 * wanted), (1 + wanted) / 2)
+        wanted = np.maximum(wanted, 2 * wanted - 1.5)  # a great narrowing is taken whole
+        ratios = 1 + min(2 * self.rate, 1) * (wanted - 1)
+        root = np.asarray(np.linalg.qr(vectors.T * np.sqrt(ratios)[:, None], mode="r")).T
+        entries, rows, columns = self.pattern.tail_entries(self._spared)
+        values[entries] = (old.numpy() @ (root * np.sign(root.diagonal())))[rows, columns]
+        return bool(flat.any())
+
+
+class FirstOrder(Curvature):
+    """The natural gradient of the ELBO in ``T``, by the sticking-the-landing estimator.
+
+    It needs no second derivatives, is right at kinks, and serves any pattern.
+    """
+
+    name, most_steps = "natural, first order", 20_000
+
+    def __init__(self, objective: Objective, pattern: Pattern) -> None:
+        self.objective, self.pattern = objective, pattern
+        self.pairs = objective.pairs_within(1e6, 4, 64)
+
+    def take_more_draws(self) -> None:
+        self.pairs = self.objective.more_pairs(self.pairs, 8e6)
+
+    def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian:
+        pattern, objective = self.pattern, self.objective
+        points = q.place(noise)
+        residual = objective.ranks.complete(q.whiten(objective.density.gradient(points))) + noise
+        residual = (residual[::2] - residual[1::2]) / len(noise)  # its odd part, as a mean
+        scale = -np.einsum("ij,ij->j", noise[::2], residual)[pattern.order]
+        gradient = -outer(pattern, points[::2] - q.loc, residual)
+        slopes, norms = precondition_columns(pattern, q.values, gradient)
+        # With few draws, long columns all err in the same few directions, so they move less.
+        norms *= np.maximum(1, 8 * np.diff(pattern.starts) / len(noise))
+        # Far from the optimum each column moves by a bounded distance, in its own geometry.
+        damping = rate / np.maximum(1, 2 * rate * np.sqrt(norms + np.maximum(scale, 0) ** 2))
+        scale = np.clip(rate * scale, -0.6, 1.5)
+        growth = np.sqrt(1 + scale)[pattern.columns]
+        return replace(q, values=growth * q.values + damping[pattern.columns] * slopes)

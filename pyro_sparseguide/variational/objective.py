@@ -1,0 +1,131 @@
+"""A density to approximate, with the draws and ELBO estimates that every loop takes of it."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..distributed.ranks import Ranks
+from ..graph.density import Conditioned, Density
+from ..linalg.gaussian import Gaussian
+
+_POOL = 2048  # stratified columns that coordinates choose among
+_LEAST_BALANCED = 16  # a site of this many coordinates has its noise's variance made exact
+
+
+@dataclass
+class Outcome:
+    """How a fitting loop ended. ``trouble`` says why it did not converge, or is empty."""
+
+    gaussian: Gaussian
+    history: list[float]
+    method: str
+    trouble: str = ""
+
+
+class Objective:
+    """
+    :param names: the owner of each run of coordinates.
+    :param latents: how many coordinates are random. The rest, the model's own parameters, come
+        last in the order and get no noise.
+    :param globals_: a mask of the coordinates with dense rows.
+    :param logarithms: the coordinates that are known to be logarithms or logits.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        names: Sequence[tuple[str, int]],
+        latents: int,
+        globals_: np.ndarray,
+        logarithms: np.ndarray,
+        seed: int,
+        ranks: Ranks,
+    ) -> None:
+        self.density, self.names, self.latents, self.ranks = density, names, latents, ranks
+        self.dim, self.logarithms = density.dim, logarithms
+        self.globals = np.pad(globals_, (0, self.dim - latents), constant_values=True)
+        self.work = int(self.ranks.sum(density.work))  # so that ranks take the steps of one process
+        self.rng = np.random.default_rng([seed, self.ranks.rank + 1])
+        self._common = np.random.default_rng([seed, 0])
+        ends = np.cumsum([size for _, size in names])
+        self._balanced = [
+            slice(end - size, end)
+            for end, (_, size) in zip(ends, names)
+            if size >= _LEAST_BALANCED and end <= latents
+        ]
+
+    def given(self, params: np.ndarray) -> "Objective":
+        """The objective in the latents alone, with the model's own parameters held."""
+        held, count = copy.copy(self), self.latents
+        held.density, held.dim = Conditioned(self.density, params), count
+        held.ranks = copy.copy(self.ranks)
+        held.ranks.shared = self.ranks.shared[self.ranks.shared < count]
+        held.globals = self.globals[:count]
+        return held
+
+    def noise(self, pairs: int) -> np.ndarray:
+        """Standard normal noise, with rows ``2k`` and ``2k + 1`` opposite.
+
+        Each coordinate's magnitudes are stratified, and a large site's mean square is made one.
+        Opposite rows cancel the gradient's linear part; the other two measures remove most of its
+        quadratic part, which is what a scale parameter sees.
+        """
+        half = _stratified(pairs, self.dim, self.rng)
+        for block in self._balanced:
+            part = half[:, block]
+            part /= math.sqrt(np.einsum("ij,ij->", part, part) / part.size)
+        half[:, self.ranks.shared] = _stratified(pairs, len(self.ranks.shared), self._common)
+        half[:, self.latents :] = 0
+        noise = np.empty((2 * pairs, self.dim))
+        noise[::2] = half
+        np.negative(half, out=noise[1::2])
+        return noise
+
+    def entropy(self, gaussian: Gaussian, noise: np.ndarray) -> float:
+        """The mean of ``-log q`` over these draws."""
+        terms = np.einsum("ij,ij->j", noise, noise) / (2 * len(noise)) + math.log(2 * math.pi) / 2
+        terms -= np.log(gaussian.values[gaussian.pattern.diagonal])
+        terms[self.latents :] = 0
+        return float(self.ranks.total(terms))
+
+    def mean_value(self, points: np.ndarray) -> float:
+        return float(self.ranks.sum(self.density.value(points).mean()))
+
+    def pairs_within(self, work: float, least: int, most: int) -> int:
+        """A power of two: the pairs of evaluations that cost about ``work``."""
+        return int(np.clip(2 ** math.floor(math.log2(work / (2 * self.work))), least, most))
+
+    def more_pairs(self, pairs: int, work: float) -> int:
+        """Twice as many pairs, if they cost no more than ``work``."""
+        return max(min(2 * pairs, self.pairs_within(work, 1, 128)), pairs)
+
+    def estimate_elbo(self, gaussian: Gaussian) -> float:
+        """The ELBO to a standard error of 0.05, or as nearly as a bounded effort allows."""
+        pairs, estimates = self.pairs_within(4e6, 1, 64), list[float]()
+        for _ in range(int(np.clip(4e7 / (pairs * self.work), 4, 100))):
+            noise = self.noise(pairs)
+            estimates.append(self.mean_value(gaussian.place(noise)) + self.entropy(gaussian, noise))
+            if len(estimates) >= 6 and not np.var(estimates, ddof=1) / len(estimates) > 0.05**2:
+                break
+        return float(np.mean(estimates))
+
+
+def _stratified(pairs: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+    pool = _pool(pairs)
+    return pool.take(rng.integers(pool.shape[1], size=dim), axis=1)
+
+
+@cache
+def _pool(pairs: int) -> np.ndarray:
+    """Columns with one magnitude from each stratum; together they are a fine grid of quantiles."""
+    rng = np.random.default_rng(pairs)
+    count = max(_POOL, 8 * _POOL // pairs)
+    grid = ndtri(0.5 + (np.arange(pairs * count) + 0.5) / (2 * pairs * count))
+    grid = (grid / np.sqrt(np.mean(grid**2))).reshape(pairs, count)
+    pool = rng.permuted(rng.permuted(grid, axis=1), axis=0) * rng.choice([-1.0, 1.0], grid.shape)
+    return np.hstack([pool, -pool])
