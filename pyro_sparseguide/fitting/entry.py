@@ -15,7 +15,8 @@ from ..model.running import Call, store_restored_on_error
 from ..results.result import FitResult
 from ..seeds import resolve_seed, seeded
 from .request import Request
-from .stages import find_gaussian, hand_over, study_model
+from .search import find_gaussian
+from .stages import hand_over, study_model
 
 
 def fit(

@@ -11,11 +11,8 @@ from ..model.bound import BoundModel
 from ..model.log_joint import LogJoint
 from ..model.prototype import Prototype
 from ..model.tracing import TracedModel
-from ..progress import progress
 from ..results.record import FitRecord
 from ..upstream.of_pyro import stored_constraint
-from ..variational.adadelta import AdadeltaFit
-from ..variational.choice import fit_natural, run_loop
 from ..variational.objective import Objective, Outcome
 from .adapters import Adapter, Start, adapt
 from .request import Request
@@ -49,24 +46,6 @@ def study_model(request: Request) -> Study:
     if shared:
         shared_sites.agree(traced.joint, start.sparsity, shared, ranks)
     return Study(request, adapter, prototype, traced, start)
-
-
-def find_gaussian(study: Study) -> Solution:
-    request, joint, (sparsity, start, found) = study.request, study.traced.joint, study.start
-    ranks, dim = request.ranks, start.dim
-    loc = np.append(start.loc, joint.start[dim:])
-    start = replace(start, loc=ranks.from_first(loc))
-    dense = np.isin(np.arange(dim), ranks.shared) if request.shared else sparsity.globals
-    density, logarithms = study.traced.density, joint.layout.logarithms()
-    objective = Objective(density, joint.names(), dim, dense, logarithms, request.seed, ranks)
-    with progress(request.progress_bar, "fit", "steps", "ELBO") as report:
-        if request.paper:
-            of_covariance = study.adapter.of_covariance
-            loop = AdadeltaFit(objective, start, of_covariance, request.max_steps, report)
-            outcome = run_loop(loop)
-        else:
-            outcome = fit_natural(objective, start, found, request.max_steps, report)
-    return Solution(study, objective, outcome)
 
 
 def hand_over(solution: Solution) -> FitRecord:

@@ -13,7 +13,17 @@ from ..linalg.triangular import multiply
 from .objective import Objective
 from .stretch import Stretch
 
-_GROWTH = 1.3
+_GROWTH = 1.3  # of each window; equal ones would never show a slow drift
+# Draws of a large model are dear, and its posterior is narrow, so less is asked of it.
+_LARGE_WORK, _LENIENCE_POWER, _MOST_LENIENCE = 1e5, 0.3, 4
+# In windows this long, heavy-tailed noise falls too slowly to hold out for more.
+_LONG_WINDOW, _RELAXATION, _LOOSEST_TOLERANCE = 25, 1.2, 0.3
+_SIGNIFICANT = 3  # standard errors; a smaller mean gradient would pass noise off as a drift
+_MOST_SCORE = 0.8  # a gradient's variance, as a share; near one it would excuse any gap
+_STUCK_PULL = 3  # tolerances; iterates that stand still under such a gradient are being refused
+_LOCAL_OUTLIER = 8  # tolerances; among many locals, noise alone takes some far past one
+_MOST_LOSS = 0.1  # nats; gaps that are each tolerable can add up to more
+_MANY_LOCALS = 3000  # past this many, noise alone costs more than that
 
 
 class _Window:
@@ -58,8 +68,8 @@ class Averager:
         #: For each coordinate, its gap between those windows as a multiple of what is tolerated.
         self.gaps = np.zeros(like.dim)
         self.drifting = False
-        # Draws of a large model are dear, and its posterior is narrow, so ask less of it.
-        self._tolerance = tolerance * float(np.clip((objective.work / 1e5) ** 0.3, 1, 4))
+        lenience = (objective.work / _LARGE_WORK) ** _LENIENCE_POWER
+        self._tolerance = tolerance * float(np.clip(lenience, 1, _MOST_LENIENCE))
 
     def add(self, q: Gaussian, gradient: np.ndarray, pairs: int) -> bool | None:
         """Whether the fit has converged, or ``None`` until two windows can be compared.
@@ -77,22 +87,22 @@ class Averager:
         if earlier is None:
             return None
         self._length *= _GROWTH
-        if self._length > 25:  # heavy-tailed noise falls too slowly to hold out for more
-            self._tolerance = max(min(1.2 * self._tolerance, 0.3), self._tolerance)
+        if self._length > _LONG_WINDOW:
+            relaxed = min(_RELAXATION * self._tolerance, _LOOSEST_TOLERANCE)
+            self._tolerance = max(relaxed, self._tolerance)
         self.average = window.mean(earlier[0])
         pulls = np.array(earlier[0].gradients + window.gradients)
         error = pulls.std(0, ddof=1) / len(pulls) ** 0.5
-        pull = np.where(np.abs(pulls.mean(0)) > 3 * error, pulls.mean(0), 0)
+        pull = np.where(np.abs(pulls.mean(0)) > _SIGNIFICANT * error, pulls.mean(0), 0)
         self.drifting = bool(pull @ stretch.matrix @ pull > self._tolerance**2)
         # A noisy gradient marks a global whose posterior is wider than the Gaussian (as in
         # diagnostics.py), and an error there counts for that much less.
-        widening = 1 / np.sqrt(1 - np.minimum(np.var(window.gradients, 0) * pairs, 0.8))
+        widening = 1 / np.sqrt(1 - np.minimum(np.var(window.gradients, 0) * pairs, _MOST_SCORE))
         # With few coordinates two noisy windows can agree by luck, so the noise is checked too.
         quiet = (error**2 * stretch.matrix.diagonal() < (widening * self._tolerance) ** 2).all()
-        # Iterates also stand still when their steps are refused, but then the gradient remains.
         remaining = (window.pull + earlier[0].pull) / len(pulls)
         total, count = self._objective.ranks.total(np.stack([remaining**2, np.ones(q.dim)]))
-        quiet &= total < count * (3 * self._tolerance) ** 2
+        quiet &= total < count * (_STUCK_PULL * self._tolerance) ** 2
         return bool(
             self._compare(earlier[1], self._closed[1], widening) and quiet and not self.drifting
         )
@@ -109,9 +119,10 @@ class Averager:
         # none of them far out.
         local = np.where(objective.globals, 0, self.gaps**2)
         total, count = objective.ranks.sum(np.array([local.sum(), (~objective.globals).sum()]))
-        self.gaps[~objective.globals] /= 8
+        self.gaps[~objective.globals] /= _LOCAL_OUTLIER
         worst = objective.ranks.max(self.gaps.max())
         # The average is off by half the gap, and the ELBO by the square of that over two.
         pivots = np.log(b.values[b.pattern.diagonal] / a.values[a.pattern.diagonal])
         loss = objective.ranks.total(white**2 / 8 + pivots**2 / 4)
-        return worst < 1 and total <= count / 4 and loss < 0.1 * max(1, count / 3000) ** 2
+        affordable = _MOST_LOSS * max(1, count / _MANY_LOCALS) ** 2
+        return worst < 1 and total <= count / 4 and loss < affordable

@@ -15,6 +15,7 @@ from .adadelta import AdadeltaFit
 from .curvature import FirstOrder, SecondOrder
 from .natural import NaturalFit, NeedsFirstOrder
 from .objective import Objective, Outcome
+from .stepper import Stepper
 from .truncated import TruncatedSecondOrder
 
 _MOST_PARAMS = 256  # a model's own parameters that can join the Newton step
@@ -42,11 +43,9 @@ def fit_natural(
         latent, values = joint.rows < objective.latents, np.zeros(joint.nnz)
         values[joint.diagonal], values[latent] = 10.0, start.values
         curvature = second_order or FirstOrder(objective, joint)
-        loop = NaturalFit(
-            objective, Gaussian(start.loc, joint, values), curvature, max_steps, report
-        )
+        stepper = Stepper(objective, Gaussian(start.loc, joint, values), curvature)
         try:
-            outcome = run_loop(loop)
+            outcome = run_loop(NaturalFit(stepper, max_steps, report))
         except NeedsFirstOrder:
             pass
         else:

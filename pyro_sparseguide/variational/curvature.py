@@ -17,6 +17,25 @@ from .objective import Objective
 
 _ROUNDING = 1e-13  # a pivot below this share of its diagonal entry is rounding error
 _MOST_GLOBALS = 256  # the largest block that is worth an eigendecomposition at each step
+# The work of a step's draws, at first and at most; more would cost more than the noise does.
+_HESSIAN_WORK, _MOST_HESSIAN_WORK, _MOST_HESSIAN_PAIRS = 2e6, 4e6, 16
+_GRADIENT_WORK, _MOST_GRADIENT_WORK, _MOST_GRADIENT_PAIRS = 1e6, 8e6, 64
+_LEAST_GRADIENT_PAIRS = 4  # with fewer, a first-order step's noise swamps a long column
+_CONSTANT = 1e-11  # Hessians this close are one and the same, but for rounding
+_SAMPLE_STRIDE = 97  # a sample of the entries nearly always tells, and spares comparing them all
+_KEPT = 0.5  # of the precision, in any direction; a faster widening throws draws out of range
+_HASTE, _LEAST_KEPT = 1.5, 0.02  # in large units, halving at each step would take too many
+_MARGIN = 0.7  # of what is kept, so that a blend exactly at the limit is not refused
+_RATE_CUT, _MOST_CUTS = 2.5, 30  # for an indefinite target; by the last the rate is nil
+_FLAT = 0.25  # a curvature below this share of the precision is too uncertain to aim at
+_FLAT_AIM = 2.5  # times that curvature, which meets the half-way rule at the boundary
+_NARROWING_SLACK = 1.5  # a great narrowing is taken whole, less this, or the mean would overshoot
+_KINK_WORK, _MOST_KINK_PAIRS = 2e5, 8  # the lines along which a kink is looked for
+_KINK_REACH = 1.5  # SDs; a shorter line misses kinks that hold a share of the mass
+_KINK_NODES = 16  # with fewer, the quadrature's own error passes for a kink
+_KINK_GAP, _KINK_SHARE = 0.03, 1e-3  # in SDs, and of the gradient: less is that error too
+_LONG_COLUMN_DAMPING = 8  # with few draws, long columns all err in the same few directions
+_MOST_FALL, _MOST_RISE = 0.6, 1.5  # of a squared pivot, which one wild draw could turn negative
 
 
 class Curvature(ABC):
@@ -54,10 +73,10 @@ class SecondOrder(Curvature):
         self.colouring = colouring
         self.colours = int(objective.ranks.max(len(self.colouring)))
         self._entries = pattern.locate(self.colouring.rows, self.colouring.columns)
-        self.pairs = objective.pairs_within(2e6 / self.colours, 1, 16)
+        self.pairs = objective.pairs_within(_HESSIAN_WORK / self.colours, 1, _MOST_HESSIAN_PAIRS)
         dense = int(np.cumprod(objective.globals[pattern.order][::-1]).sum()) or pattern.dim
         self._spared = len(objective.ranks.shared) or min(dense, pattern.full_tail, _MOST_GLOBALS)
-        self._least = 0.5  # the share of the precision that must survive a step, in any direction
+        self._least = _KEPT  # the share of the precision that must survive the next step
         self._last = np.empty(0)
         #: Whether the last step found the Hessian constant, and so the density Gaussian.
         self.exact = False
@@ -67,8 +86,9 @@ class SecondOrder(Curvature):
         last, self._last = self._last, target
         if ranks.max(not np.isfinite(target).all()):
             return q
-        same = last.shape == target.shape and all(  # a sample first, which nearly always tells
-            np.allclose(target[::stride], last[::stride], rtol=1e-11, atol=0) for stride in (97, 1)
+        same = last.shape == target.shape and all(
+            np.allclose(target[::stride], last[::stride], rtol=_CONSTANT, atol=0)
+            for stride in (_SAMPLE_STRIDE, 1)
         )
         exact = None if ranks.max(not same) else self._exactly(target)
         self.exact = exact is not None
@@ -83,14 +103,14 @@ class SecondOrder(Curvature):
         widening = self._blend_globals(q, values, ranks.sum(schur))
         # Widening speeds up while it keeps meeting the limit, as it must when units are large.
         widening |= self.rate == 1 - self._least < rate
-        self._least = max(self._least / 1.5, 0.02) if widening else 0.5
+        self._least = max(self._least / _HASTE, _LEAST_KEPT) if widening else _KEPT
         return replace(q, values=values)
 
     def retreat(self) -> None:
-        self._least = 0.5
+        self._least = _KEPT
 
     def take_more_draws(self) -> None:
-        self.pairs = self.objective.more_pairs(self.pairs, 4e6 / self.colours)
+        self.pairs = self.objective.more_pairs(self.pairs, _MOST_HESSIAN_WORK / self.colours)
 
     def is_faithful(self, q: Gaussian) -> bool:
         """Whether Hessians add up to the change in the gradient across the Gaussian.
@@ -100,16 +120,17 @@ class SecondOrder(Curvature):
         ranks = self.objective.ranks
         if not ranks.max(self.density.may_have_kinks):
             return True
-        nodes, weights = np.polynomial.legendre.leggauss(16)
-        for noise in self.objective.noise(self.objective.pairs_within(2e5, 1, 8))[::2]:
-            reach = q.place(1.5 * noise) - q.loc
+        nodes, weights = np.polynomial.legendre.leggauss(_KINK_NODES)
+        lines = self.objective.pairs_within(_KINK_WORK, 1, _MOST_KINK_PAIRS)
+        for noise in self.objective.noise(lines)[::2]:
+            reach = q.place(_KINK_REACH * noise) - q.loc
             ends = self.density.gradient(q.loc + np.outer([1.0, -1.0], reach))
             gap, done = ends[0] - ends[1], 0
             for _, rows in self.density.hessian_products(q.loc + np.outer(nodes, reach), [reach]):
                 gap -= weights[done : done + len(rows)] @ rows
                 done += len(rows)
             white = np.abs(ranks.complete(q.whiten(np.vstack([gap, ends]))))
-            if ranks.max((white[0] > 0.03 + 1e-3 * white[1:].max()).any()):
+            if ranks.max((white[0] > _KINK_GAP + _KINK_SHARE * white[1:].max()).any()):
                 return False
         return True
 
@@ -147,14 +168,14 @@ class SecondOrder(Curvature):
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """Go as far towards the target as keeps a share of the precision in every direction."""
         kept = self._least
-        for _ in range(30):
+        for _ in range(_MOST_CUTS):
             blend = target if rate == 1 else present + rate * (target - present)
-            margin = present * (-0.7 * kept)
+            margin = present * (-_MARGIN * kept)
             margin += blend
             if self._cholesky(margin):
                 self.rate = rate
                 return self._cholesky(blend)
-            rate, kept = (1 - kept, kept) if rate > 1 - kept else (rate / 2.5, 0.5)
+            rate, kept = (1 - kept, kept) if rate > 1 - kept else (rate / _RATE_CUT, _KEPT)
         return None
 
     def _blend_globals(self, q: Gaussian, values: np.ndarray, schur: np.ndarray) -> bool:
@@ -173,9 +194,9 @@ class SecondOrder(Curvature):
             white = np.eye(len(white))
         ratios, vectors = np.linalg.eigh(white)
         wanted = np.abs(1 + (ratios - 1) / self.rate)  # what a full step would multiply by
-        flat = wanted < 0.25
-        wanted = np.where(flat, np.maximum(self._least, 2.5 * wanted), (1 + wanted) / 2)
-        wanted = np.maximum(wanted, 2 * wanted - 1.5)  # a great narrowing is taken whole
+        flat = wanted < _FLAT
+        wanted = np.where(flat, np.maximum(self._least, _FLAT_AIM * wanted), (1 + wanted) / 2)
+        wanted = np.maximum(wanted, 2 * wanted - _NARROWING_SLACK)
         ratios = 1 + min(2 * self.rate, 1) * (wanted - 1)
         root = np.asarray(np.linalg.qr(vectors.T * np.sqrt(ratios)[:, None], mode="r")).T
         entries, rows, columns = self.pattern.tail_entries(self._spared)
@@ -193,10 +214,12 @@ class FirstOrder(Curvature):
 
     def __init__(self, objective: Objective, pattern: Pattern) -> None:
         self.objective, self.pattern = objective, pattern
-        self.pairs = objective.pairs_within(1e6, 4, 64)
+        self.pairs = objective.pairs_within(
+            _GRADIENT_WORK, _LEAST_GRADIENT_PAIRS, _MOST_GRADIENT_PAIRS
+        )
 
     def take_more_draws(self) -> None:
-        self.pairs = self.objective.more_pairs(self.pairs, 8e6)
+        self.pairs = self.objective.more_pairs(self.pairs, _MOST_GRADIENT_WORK)
 
     def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian:
         pattern, objective = self.pattern, self.objective
@@ -206,10 +229,9 @@ class FirstOrder(Curvature):
         scale = -np.einsum("ij,ij->j", noise[::2], residual)[pattern.order]
         gradient = -outer(pattern, points[::2] - q.loc, residual)
         slopes, norms = precondition_columns(pattern, q.values, gradient)
-        # With few draws, long columns all err in the same few directions, so they move less.
-        norms *= np.maximum(1, 8 * np.diff(pattern.starts) / len(noise))
+        norms *= np.maximum(1, _LONG_COLUMN_DAMPING * np.diff(pattern.starts) / len(noise))
         # Far from the optimum each column moves by a bounded distance, in its own geometry.
         damping = rate / np.maximum(1, 2 * rate * np.sqrt(norms + np.maximum(scale, 0) ** 2))
-        scale = np.clip(rate * scale, -0.6, 1.5)
+        scale = np.clip(rate * scale, -_MOST_FALL, _MOST_RISE)
         growth = np.sqrt(1 + scale)[pattern.columns]
         return replace(q, values=growth * q.values + damping[pattern.columns] * slopes)

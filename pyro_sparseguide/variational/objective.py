@@ -10,8 +10,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..distributed.ranks import Ranks
+from ..errors import name_sites
 from ..graph.density import Conditioned, Density
 from ..linalg.gaussian import Gaussian
+from ..structure.sparsity import sites_of
 
 _POOL = 2048  # stratified columns that coordinates choose among
 _LEAST_BALANCED = 16  # a site of this many coordinates has its noise's variance made exact
@@ -50,6 +52,8 @@ class Objective:
         self.dim, self.logarithms = density.dim, logarithms
         self.globals = np.pad(globals_, (0, self.dim - latents), constant_values=True)
         self.work = int(self.ranks.sum(density.work))  # so that ranks take the steps of one process
+        #: The coordinates of all ranks.
+        self.count = int(ranks.total(np.ones(self.dim)))
         self.rng = np.random.default_rng([seed, self.ranks.rank + 1])
         self._common = np.random.default_rng([seed, 0])
         ends = np.cumsum([size for _, size in names])
@@ -65,7 +69,7 @@ class Objective:
         held.density, held.dim = Conditioned(self.density, params), count
         held.ranks = copy.copy(self.ranks)
         held.ranks.shared = self.ranks.shared[self.ranks.shared < count]
-        held.globals = self.globals[:count]
+        held.globals, held.count = self.globals[:count], self.count - len(params)
         return held
 
     def noise(self, pairs: int) -> np.ndarray:
@@ -95,6 +99,15 @@ class Objective:
 
     def mean_value(self, points: np.ndarray) -> float:
         return float(self.ranks.sum(self.density.value(points).mean()))
+
+    def mean_square(self, x: np.ndarray) -> float:
+        return float(self.ranks.total(x**2) / self.count)
+
+    def sites(self, mask: np.ndarray) -> str:
+        """The owners of some coordinates, in words."""
+        if not mask.any():
+            return "a site on another rank"
+        return name_sites(sites_of(self.names, np.flatnonzero(mask)))
 
     def pairs_within(self, work: float, least: int, most: int) -> int:
         """A power of two: the pairs of evaluations that cost about ``work``."""

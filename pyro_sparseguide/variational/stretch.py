@@ -7,8 +7,12 @@ gradients reveal that share, and the step is stretched to match.
 
 import numpy as np
 
-_MOST_STRETCH = 1e4
-_MOST_COORDINATES = 48
+_MOST_STRETCH = 1e4  # along a flat direction the stretch would grow until a step overflowed
+_MOST_COORDINATES = 48  # more directions than this cannot be learned within an approach
+_MOST_GROWTH, _MOST_CUT = 2.0, 8.0  # in one step, whose gradients may mislead
+_GROWING = 1.6  # after growth by this factor, a small step is no sign of arrival
+_AT_LIMIT = 0.99  # of the greatest stretch, which rounding may just miss
+_KEPT_AFTER_REFUSAL = 0.25  # more would repeat the overshoot, and none would have to be relearned
 
 
 class Stretch:
@@ -30,10 +34,10 @@ class Stretch:
             return
         step = self.matrix @ last
         covered = 1 - step @ gradient / (step @ last)
-        factor = 1 / np.clip(covered, 0.5, 8.0)
+        factor = 1 / np.clip(covered, 1 / _MOST_GROWTH, _MOST_CUT)
         self.matrix = self.matrix + (factor - 1) * np.outer(step, step) / (step @ last)
         self.shrink(1.0)
-        self.growing = factor > 1.6 and self.largest < 0.99 * _MOST_STRETCH
+        self.growing = factor > _GROWING and self.largest < _AT_LIMIT * _MOST_STRETCH
 
     def shrink(self, factor: float) -> None:
         values, vectors = np.linalg.eigh(self.matrix)
@@ -45,7 +49,7 @@ class Stretch:
 
     def back_off(self) -> None:
         """After a step that went too far for the gradients to be compared."""
-        self.shrink(0.25)
+        self.shrink(_KEPT_AFTER_REFUSAL)
         self.forget()
 
     def extra(self, gradient: np.ndarray) -> np.ndarray:

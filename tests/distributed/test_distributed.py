@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from pyro_sparseguide import fit
-from pyro_sparseguide.variational.natural import NaturalFit
+from pyro_sparseguide.variational.limits import ImproperCheck
 from tests.models import glmm, glmm_data, mixed, mixed_data, mixed_posterior
 
 
@@ -27,7 +27,7 @@ def work(rank, store, jobs, answers):
     torch.distributed.init_process_group("gloo", f"file://{store}", timeout, 2, rank)
     for name, (model, args, shared) in jobs.items():
         if name == "death" and rank == 1:
-            NaturalFit._check_proper = lambda self: os._exit(1)
+            ImproperCheck.trouble = lambda self, q: os._exit(1)
         try:
             result = fit(model, own_part(args, rank), shared=shared[rank], seed=0)
             answer = result.summary("all"), result.elbo, result.converged

@@ -1,0 +1,176 @@
+"""One natural-gradient step, and the rules that keep it safe.
+
+A step first moves the precision towards the expected curvature, then takes a Newton step for the
+mean with it. Both are measured in the Gaussian's own geometry, so units do not matter.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg.gaussian import Gaussian
+from ..linalg.triangular import solve
+from .curvature import Curvature
+from .objective import Objective
+from .stretch import Stretch
+
+_GRADIENT_WORK = 8e5  # for the draws of a step; more would slow a small fit for little less noise
+_MOST_PAIRS = 32
+_TRUSTED_PULL = 1.0  # SDs; a longer Newton step may overshoot, so it gets a line search
+_TRUSTED_FIXED_PULL = 0.3  # less on fixed draws, where an overshoot would mislead the stretch
+_LONGEST_LOG_STEP = 3.0  # far from the optimum, one term's gain can hide a scale's flight
+_SUFFICIENT_RISE = 0.1  # of what the slope promises; less lets steps bounce across a valley
+_MOST_BACKTRACKS = 40  # by then the step is lost in rounding
+_LEAD = 3  # the mean moves at most this many times the rate, or the precision would lag behind it
+_JUMP = 0.5**2  # past this change in the log pivots, successive gradients cannot be compared
+_FALL, _FALL_PER_ROOT = 3, 0.3  # nats, and per root coordinate: a greater fall is not noise
+_ROUNDING = 1e-9  # of the ELBO, so that a huge one is not refused for its last digits
+_MOST_HALVINGS = 12  # of the width; if the draws still fail, the mean is at fault
+_MOST_RETREATS = 6  # each a tenth as far from the best visit as the last
+_LEAST_TRUST = 0.01  # refusals must not stop the precision for good
+_STALLED_LENGTH = 0.01  # a step cut to this share makes no progress
+_MOST_STALLS = 40  # in a row; without a limit a jump in the density would use the whole budget
+
+
+class Stop(Exception):
+    """The fit cannot go on; the argument says why."""
+
+
+class Plan(NamedTuple):
+    """What a phase asks of the next step."""
+
+    #: The share of the way that the precision should go.
+    rate: float
+    #: Fixed noise for the curvature and for the gradient; fresh noise if ``None``.
+    draws: tuple[np.ndarray, np.ndarray] | None = None
+    #: The share of their step that the globals take.
+    freedom: float = 1.0
+
+
+class Visit(NamedTuple):
+    """A Gaussian, and what one set of draws showed of it."""
+
+    q: Gaussian
+    elbo: float
+    gradient: np.ndarray  # whitened
+    change: float  # the mean squared change in the log pivots since the last visit
+
+
+class Stepper:
+    """Where the fit stands, and how it gets to the next place."""
+
+    def __init__(self, objective: Objective, start: Gaussian, curvature: Curvature) -> None:
+        self.objective, self.curvature = objective, curvature
+        self.stretch = Stretch(start.pattern.order, objective.globals)
+        #: The pairs of draws in a gradient.
+        self.pairs = objective.pairs_within(_GRADIENT_WORK, 1, _MOST_PAIRS)
+        #: The next proposal, and where to go back to if it fails.
+        self.q = self.safe = start
+        self.best = Visit(start, -np.inf, start.loc, 0.0)
+        self._record = _Record()
+
+    def move_to(self, q: Gaussian) -> None:
+        self.q = self.safe = q
+
+    def step(self, plan: Plan) -> Visit:
+        objective, stretch, (rate, draws, freedom) = self.objective, self.stretch, plan
+        probes, noise = draws or (
+            objective.noise(self.curvature.pairs),
+            objective.noise(self.pairs),
+        )
+        proposal = self.curvature.step(self.q, probes, rate * self._record.trust)
+        visit, points, value = self._accept(proposal, noise)
+        self.best = visit if visit.elbo > self.best.elbo else self.best
+        q, gradient = visit.q, np.where(objective.globals, freedom, 1) * visit.gradient
+        direction = self.curvature.direction(q, gradient)
+        step = solve(q.pattern, q.values, direction, transpose=True)
+        length, ranks = 1.0, objective.ranks
+        if ranks.max(np.abs(gradient).max()) > (_TRUSTED_FIXED_PULL if draws else _TRUSTED_PULL):
+            length = line_search(objective, points, value, step, ranks.total(gradient * direction))
+        if self._record.is_stuck(length):
+            sites = objective.sites(abs(gradient) > _TRUSTED_PULL)
+            raise Stop(
+                f"its steps keep being refused, most of all for {sites}. "
+                "The guide's pattern may lack strong correlations, or the density may jump there"
+            )
+        if length < 1 or visit.change > _JUMP or self.curvature.rate < rate / 2:
+            stretch.back_off()
+        elif draws:
+            stretch.learn(gradient)
+        self.move_to(replace(q, loc=q.loc + min(length, _LEAD * rate) * step))
+        if length == 1 and stretch.largest > 1:
+            extra = solve(q.pattern, q.values, stretch.extra(gradient), transpose=True)
+            self.q = replace(q, loc=self.q.loc + extra)
+        return visit._replace(gradient=gradient)
+
+    def _accept(self, proposal: Gaussian, noise: np.ndarray) -> tuple[Visit, np.ndarray, float]:
+        """Visit the proposal or, if the ELBO falls, the first finite fallback.
+
+        Nothing that is not finite gets past this point. Also returns the draws and their mean
+        log density.
+        """
+        objective, ranks = self.objective, self.objective.ranks
+        least = self._record.elbo - _FALL - _FALL_PER_ROOT * objective.count**0.5
+        for q in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
+            points = q.place(noise)
+            values, gradients = objective.density.value_and_gradient(points)
+            value = float(ranks.sum(values.mean()))
+            elbo = value + objective.entropy(q, noise)
+            gradient = ranks.complete(q.whiten(gradients.mean(0)))
+            usable = np.isfinite(elbo + ranks.total(gradient**2))
+            if usable and (q is not proposal or elbo > least - _ROUNDING * abs(least)):
+                break
+            self.stretch.back_off()
+            self.curvature.retreat()
+        else:
+            self.safe = self.best.q
+            raise Stop(
+                "the log density or its gradient is not finite around the present fit. Give each "
+                "latent a prior whose support covers only values that the model can use"
+            )
+        self._record.note(elbo, accepted=q is proposal)
+        ratios = (q.values[q.pattern.diagonal] / self.q.values[q.pattern.diagonal]) ** 2
+        return Visit(q, elbo, gradient, objective.mean_square(np.log(ratios))), points, value
+
+    def _narrower(self) -> Iterator[Gaussian]:
+        """The last line search's result, ever narrower."""
+        for k in range(_MOST_HALVINGS):
+            yield replace(self.safe, values=self.safe.values * 2**k)
+
+    def _nearer_the_best(self) -> Iterator[Gaussian]:
+        """The line search saw only values, so its point may have no gradient at any width."""
+        best, far = self.best.q, self.safe.loc
+        for k in range(1, _MOST_RETREATS + 1):
+            yield replace(best, loc=best.loc + 0.1**k * (far - best.loc))
+
+
+class _Record:
+    """How the last steps fared."""
+
+    def __init__(self) -> None:
+        self.elbo, self.trust, self._stalls = -np.inf, 1.0, 0
+
+    def note(self, elbo: float, accepted: bool) -> None:
+        self.elbo = elbo
+        self.trust = min(2 * self.trust, 1.0) if accepted else max(self.trust / 2, _LEAST_TRUST)
+
+    def is_stuck(self, length: float) -> bool:
+        self._stalls = self._stalls + 1 if length < _STALLED_LENGTH else 0
+        return self._stalls > _MOST_STALLS
+
+
+def line_search(
+    objective: Objective, points: np.ndarray, value: float, step: np.ndarray, slope: float
+) -> float:
+    """Backtrack until the draws' mean density rises by a share of what the step promises."""
+    reach = objective.ranks.max(np.abs(step[objective.logarithms]).max(initial=_LONGEST_LOG_STEP))
+    length = _LONGEST_LOG_STEP / reach
+    for _ in range(_MOST_BACKTRACKS):
+        rise = objective.mean_value(points + length * step) - value
+        if rise >= _SUFFICIENT_RISE * length * slope:
+            return length
+        length *= 0.5 if rise > -length * slope else 0.2  # a great fall is cut back faster
+    return 0.0
