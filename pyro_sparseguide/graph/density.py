@@ -4,25 +4,18 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
-import torch
 
-from ..upstream.of_torch import quiet_vmap
-from .algebra import Builder
-from .nodes import Graph, op_name
-from .program import Program
-from .record import record
+from .lanes import LANES
+from .lower import Lowered
+from .program import GRADIENT, VALUE, Engine
+from .rolling import roll
 
-_CACHE_ELEMENTS = 1 << 15  # draws are batched until a value has this many elements
-_LARGEST_BATCH = 64
-_LONG_GRAPH = 1000
-#: Operations known to have no kink. The Hessian of a graph with any other is checked.
-_SMOOTH = {
-    *("add", "sub", "rsub", "mul", "div", "neg", "reciprocal", "pow", "sum", "cumsum", "mm", "bmm"),
-    *("exp", "expm1", "log", "log1p", "lgamma", "sigmoid", "softplus", "tanh", "sin", "cos", "erf"),
-    *("logsumexp", "_softmax", "_log_softmax", "xlogy", "mv", "dot", "linalg_solve_triangular"),
-    *("cat", "diagonal", "expand", "flip", "getitem", "index_select", "permute", "reshape", "t"),
-    *("scatter", "scatter_add", "select", "slice", "split_with_sizes", "transpose", "unbind"),
-}
+_MOST_PRODUCTS = 1 << 17  # numbers in the products of one batch, so that they stay in the cache
+_MOST_BRANCHES = 16  # tapes that are kept for the ways through a model's Python branches
+#: In :attr:`Density.work`, what an instruction, a call of torch and a point cost besides elements.
+_INSTRUCTION_WORK, _CALL_WORK, _LEAST_WORK = 4, 20_000, 2000
+
+Evaluate = Callable[[np.ndarray, bool], tuple[float, np.ndarray | None]]
 
 
 class Density(Protocol):
@@ -40,115 +33,154 @@ class Density(Protocol):
 
 
 class CompiledDensity:
-    """Runs a lowered graph. Draws go through in batches small enough to stay in the cache,
-    and one at a time for a large model, so memory does not grow with their number."""
+    """Runs a tape on several points at a time, so memory does not grow with their number.
 
-    def __init__(self, graph: Graph, start: np.ndarray) -> None:
-        self.graph, self.dim, self.start = graph, len(start), start
-        sizes = [node.size for node in graph.nodes] + [self.dim]
-        products = (node for node in graph.nodes if op_name(node.op) in ("mm", "bmm"))
-        arithmetic = sum(sizes) + sum(n.size * n.args[0].shape[-1] // 8 for n in products)
-        self.work = arithmetic + 40 * len(sizes)
-        self._batch = min(_power_of_two(_CACHE_ELEMENTS // max(sizes)), _LARGEST_BATCH)
-        # A long graph is dear to trace and its runs are mostly overhead, so one size serves all.
-        self._one_size = len(sizes) > _LONG_GRAPH
-        if self._one_size:
-            self._batch, self.work = min(self._batch, 16), arithmetic + 10 * len(sizes)
-        #: Whether some operation may not be smooth, or makes a choice by comparing values.
-        self.may_have_kinks = any(
-            op_name(n.op) not in _SMOOTH or n.dtype not in (torch.float64, None)
-            for n in graph.nodes
+    A tape holds wherever its guards do. A point that takes another way through the model's Python
+    branches gets a tape of its own, which later points share.
+
+    :param retrace: records the model at a point; ``None`` if it fails there.
+    :param evaluate: runs the model itself, for points that no tape serves.
+    """
+
+    def __init__(
+        self,
+        lowered: Lowered,
+        start: np.ndarray,
+        retrace: Callable[[np.ndarray], Lowered | None] | None = None,
+        evaluate: Evaluate | None = None,
+    ) -> None:
+        #: The tapes met so far, one for each way through the branches.
+        self.tapes = [roll(lowered.tape, lowered.outputs[0], lowered.alarms)]
+        self._engines = [first := Engine(self.tapes[0])]
+        self._retrace, self._evaluate, self._retraces = retrace, evaluate, 0
+        self.dim, self.start, self.may_have_kinks = first.dim, start, lowered.may_have_kinks
+        self.work = first.elements + 3 * self.dim + _INSTRUCTION_WORK * first.instructions
+        self.work += _LEAST_WORK + sum(
+            _CALL_WORK + len(call.inputs) * call.function.work for call in first.calls
         )
-        self._graphs: dict[tuple[int, int], Graph] = {}
-        self._programs: dict[tuple, Program] = {}
 
     def value(self, points: np.ndarray) -> np.ndarray:
-        return self._evaluate(points, (0,))[0]
+        return self._run(points, VALUE)[0]
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
-        return self._evaluate(points, (1,))[0]
+        return self._run(points, GRADIENT)[1]
 
     def value_and_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = self._evaluate(points, (0, 1))
-        return value, gradient
+        return self._run(points, GRADIENT)
 
     def hessian_products(
         self, points: np.ndarray, vectors: Sequence[np.ndarray]
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield ``k`` with the Hessians of a batch of points times ``vectors[k]``.
 
-        The rows are only valid until the next item. Work that does not involve the vector is
-        done once for each batch.
+        Batches come in order, each with every ``k`` in order. Work that does not involve the
+        vector is shared between several.
         """
-        program = self.program(len(points), (2,))
-        for rows in _load(program, points):
-            program.run()
-            for k in range(len(vectors)):
-                program.inputs[1][:] = vectors[k]
-                program.run(1)
-                yield k, program.outputs[0][: rows.stop - rows.start]
+        batch = LANES * max(_MOST_PRODUCTS // (LANES * self.dim * max(len(vectors), 1)), 1)
+        for start in range(0, len(points), batch):
+            some = points[start : start + batch]
+            groups = self._groups(some)
+            count = min((e.vectors_at_once(len(some[rows])) for e, rows in groups), default=1)
+            for first in range(0, len(vectors), count):
+                ks = range(first, min(first + count, len(vectors)))
+                chosen = np.array([vectors[k] for k in ks], float)
+                if len(groups) == 1 and len(some[groups[0][1]]) == len(some):
+                    products = groups[0][0].products(some, chosen)
+                else:
+                    products = np.full((len(ks), *some.shape), np.nan)
+                    for engine, rows in groups:
+                        products[:, rows] = engine.products(some[rows], chosen)
+                yield from zip(ks, products)
 
-    def program(self, count: int, wanted: tuple[int, ...]) -> Program:
-        """The program for about ``count`` points that gives the derivatives of these orders."""
-        count = self._batch if self._one_size and count > 1 else count
-        batch, order = min(self._batch, _power_of_two(count)), max(*wanted, 1)
-        # Tracing a size costs as much as hundreds of runs, so a somewhat smaller one may do.
-        known = [b for b, k in self._graphs if k == order and batch >= b >= min(batch // 2, 16)]
-        batch = max(known, default=batch)
-        if (batch, wanted) not in self._programs:
-            if (batch, order) not in self._graphs:
-                self._graphs[batch, order] = self._differentiate(batch, order)
-            graph = self._graphs[batch, order]
-            graph = Graph(graph.inputs, [graph.outputs[k] for k in wanted])
-            self._programs[batch, wanted] = Program(graph)
-        return self._programs[batch, wanted]
-
-    def try_out(self) -> tuple[np.ndarray, np.ndarray]:
-        """The value and gradient at the start. If the graph defeats ``vmap``, stop batching."""
+    def has_hessians(self) -> bool:
+        """False if some operation that is left to torch has no second derivative."""
         try:
-            value, gradient = self.value_and_gradient(np.tile(self.start, (self._batch, 1)))
+            for engine in (engine for engine in self._engines if engine.calls):
+                engine.products(self.start[None], np.ones((1, self.dim)))
         except (RuntimeError, NotImplementedError):
-            self._batch = 1
-            value, gradient = self.value_and_gradient(self.start[None])
-        return value[0], gradient[0]
+            return False
+        return True
 
     def release(self) -> None:
-        """Free the programs' buffers. They are laid out again when next needed."""
-        self._programs.clear()
+        """Free the working memory. It is laid out again when next needed."""
+        for engine in self._engines:
+            engine.release()
 
-    def _evaluate(self, points: np.ndarray, wanted: tuple[int, ...]) -> list[np.ndarray]:
-        program = self.program(len(points), wanted)
-        results = [np.empty(points.shape[: k + 1]) for k in wanted]
-        for rows in _load(program, points):
-            program.run()
-            for result, output in zip(results, program.outputs):
-                result[rows] = output[: rows.stop - rows.start]
-        return results
+    def _run(self, points: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+        found, slopes = self._engines[0].evaluate(points, order)
+        if not np.count_nonzero(found[:, 1:]):
+            return found[:, 0], slopes
+        strays = np.flatnonzero(found[:, 2])
+        served, left = self._place(points, strays)
+        for engine, rows in served:
+            found[rows], own = engine.evaluate(points[rows], order)
+            if order:
+                slopes[rows] = own
+        for row in left:
+            value, slope = (
+                self._evaluate(points[row], bool(order)) if self._evaluate else (np.nan,) * 2
+            )
+            found[row] = value, 0, 0
+            if order:
+                slopes[row] = slope
+        return np.where(found[:, 1], np.nan, found[:, 0]), slopes
 
-    def _differentiate(self, batch: int, order: int) -> Graph:
-        def derivatives(x: torch.Tensor, *vector: torch.Tensor) -> list[torch.Tensor]:
-            if batch == 1:
-                results = [self.graph(x.squeeze(0))[0].unsqueeze(0)]
-            else:
-                with quiet_vmap():
-                    results = torch.vmap(self.graph)(x)
-            results.append(_gradient(results[0].sum(), x, bool(vector)))
-            return results + [_gradient((results[1] * v).sum(), x, False) for v in vector]
+    def _groups(self, points: np.ndarray) -> list[tuple[Engine, np.ndarray | slice]]:
+        """The engine for each point's Hessian. A point at which the model fails has none."""
+        first = self._engines[0]
+        if not self._retrace:
+            return [(first, slice(None))]
+        flipped = first.evaluate(points, VALUE)[0][:, 2] != 0
+        served, left = self._place(points, np.flatnonzero(flipped))
+        for row in left:
+            if np.isfinite(points[row]).all() and (lowered := self._retrace(points[row])):
+                tape = roll(lowered.tape, lowered.outputs[0], lowered.alarms)
+                served.append((Engine(tape), np.array([row])))
+        return [(e, rows) for e, rows in [(first, np.flatnonzero(~flipped)), *served] if len(rows)]
 
-        x = torch.from_numpy(self.start).repeat(batch, 1).requires_grad_()
-        with torch.enable_grad():
-            recording = record(derivatives, [x] + [torch.ones_like(x)] * (order - 1))
-        if recording.obstacle:
-            raise NotImplementedError(f"A derivative cannot be traced: {recording.obstacle}")
-        return Builder().rebuild(recording.graph)
+    def _place(
+        self, points: np.ndarray, rows: np.ndarray
+    ) -> tuple[list[tuple[Engine, np.ndarray]], list[int]]:
+        """Find other tapes for these rows, recording new ones. Also returns the rows left over."""
+        served, left, tried = [], [], 1
+        while len(rows):
+            if tried < len(self._engines):
+                holds = self._engines[tried].evaluate(points[rows], VALUE)[0][:, 2] == 0
+                served += [(self._engines[tried], rows[holds])] * bool(holds.any())
+                rows, tried = rows[~holds], tried + 1
+            elif not self._learn(points[rows[0]]):
+                left.append(rows[0])
+                rows = rows[1:]
+        return served, left
+
+    def _learn(self, point: np.ndarray) -> bool:
+        """Whether a new tape was recorded, and holds at the point."""
+        if not self._retrace or self._retraces >= _MOST_BRANCHES or not np.isfinite(point).all():
+            return False
+        lowered = self._retrace(point)
+        if lowered is None:
+            return False
+        self._retraces += 1
+        self.tapes.append(roll(lowered.tape, lowered.outputs[0], lowered.alarms))
+        engine = Engine(self.tapes[-1])
+        if lowered.obstacle or engine.evaluate(point[None], VALUE)[0][0, 2]:
+            return False
+        self._engines.append(engine)
+        return True
+
+
+def replay(lowered: Lowered, point: np.ndarray) -> list[np.ndarray]:
+    """Each of a recording's outputs at a point, in float64."""
+    wanted = np.concatenate([np.ravel(output) for output in lowered.outputs])
+    values = Engine(roll(lowered.tape, np.zeros(()), wanted)).evaluate(point[None], VALUE)[0]
+    parts = np.split(values[0, 1:], np.cumsum([output.size for output in lowered.outputs]))
+    return [part.reshape(output.shape) for part, output in zip(parts, lowered.outputs)]
 
 
 class EagerDensity:
     """Calls a torch function once for each point, so that its Python runs every time."""
 
-    def __init__(
-        self, function: Callable[[np.ndarray, bool], tuple[float, np.ndarray | None]], dim: int
-    ) -> None:
+    def __init__(self, function: Evaluate, dim: int) -> None:
         self.function, self.dim, self.work = function, dim, 300_000 + 50 * dim
 
     def value(self, points: np.ndarray) -> np.ndarray:
@@ -183,23 +215,3 @@ class Conditioned:
         if not len(self.held):
             return points
         return np.hstack([points, np.tile(self.held, (len(points), 1))])
-
-
-def _gradient(output: torch.Tensor, x: torch.Tensor, again: bool) -> torch.Tensor:
-    found = None
-    if output.requires_grad:
-        (found,) = torch.autograd.grad(output, x, create_graph=again, allow_unused=True)
-    return torch.zeros_like(x) if found is None else found
-
-
-def _load(program: Program, points: np.ndarray) -> Iterator[slice]:
-    """Copy each batch of points into the program; spare rows repeat the batch's first."""
-    buffer = program.inputs[0]
-    for start in range(0, len(points), len(buffer)):
-        count = min(len(buffer), len(points) - start)
-        buffer[:count], buffer[count:] = points[start : start + count], points[start]
-        yield slice(start, start + count)
-
-
-def _power_of_two(count: int) -> int:
-    return 1 << (max(count, 1).bit_length() - 1)

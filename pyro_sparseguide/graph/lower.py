@@ -1,97 +1,206 @@
-"""Turn a recording into a float64 function of one flat vector, in a few quick operations."""
+"""Turn a recording into a tape: a float64 function of one flat vector."""
 
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from operator import getitem
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 
-from .algebra import F64, Builder, core, made_by, shape_of, size_of
-from .nodes import Graph, Node, argument, aten, call, op_name
+from .foreign import Foreign, pattern, real_size
+from .matrices import MATRICES
+from .moves import MOVES, VIEWS, move
+from .nodes import Graph, Node, argument, is_pointwise, op_name, substitute, unbroadcast
+from .pointwise import LOGICAL, ROUGH, SMOOTH, fit, truncate, truth
 from .record import Recording
+from .reductions import ROUGH_REDUCTIONS, SMOOTH_REDUCTIONS
+from .tape import ID, Tape, compact, numbers, spread, varies
 
-_LOOKUPS = {"embedding", "gather", "index", "index_select", "masked_select", "take"}
-_SPARSE_SHARE = 0.04  # a constant matrix with fewer nonzeros than this is applied by look-ups
-
-
-def lower(recording: Recording) -> Graph:
-    """Join the inputs end to end. The one output is ``nan`` wherever a recorded check fails."""
-    graph, builder = recording.graph, _Lowering()
-    sizes = [node.size for node in graph.inputs]
-    flat = Node(None, (), (sum(sizes),), F64)
-    parts: list[Any] = [flat]
-    if len(sizes) > 1:
-        pieces = builder.emit(aten.split_with_sizes.default, (flat, sizes), (), None)
-        parts = [builder.item(pieces, i, (size,)) for i, size in enumerate(sizes)]
-    inputs = [builder.reshape(part, node.shape) for part, node in zip(parts, graph.inputs)]
-    checked = Graph(graph.inputs, graph.outputs + [node for node, _ in recording.checks])
-    output, *statuses = builder.rebuild(checked, inputs).outputs
-    for status, (_, expected) in zip(statuses, recording.checks):
-        output = builder.emit(unless_failed, (output, status, expected), (), F64)
-    return Graph([flat], [output])
+_POINTWISE, _REDUCTIONS = SMOOTH | ROUGH, SMOOTH_REDUCTIONS | ROUGH_REDUCTIONS
+#: Operations known to have no kink. The Hessian of a function with any other is checked.
+_NO_KINK = {*SMOOTH, *SMOOTH_REDUCTIONS, *MATRICES, *VIEWS, *MOVES, "_to_copy", "getitem"}
+#: What may be done to a complex value, which is held with a last dimension of size two.
+_OF_COMPLEX = {"view_as_real", "view_as_complex", "alias", "clone", "detach", "getitem"}
 
 
-def unless_failed(value: torch.Tensor, status: torch.Tensor, expected: Any) -> torch.Tensor:
-    return value + torch.where((status == expected).all(), 0.0, torch.nan)
+@dataclass
+class Lowered:
+    tape: Tape
+    #: The elements of each of the recording's outputs.
+    outputs: list[np.ndarray]
+    #: Two elements: how many of the recording's checks fail, and how many of its guards.
+    alarms: np.ndarray
+    #: Whether some operation may not be smooth, or makes a choice by comparing values.
+    may_have_kinks: bool
+    has_guards: bool
+    #: Why the tape may hold only at the point where it was recorded; empty if nothing.
+    obstacle: str
 
 
-class _Lowering(Builder):
-    def rewrite(self, node: Node) -> Any:
-        name, args = op_name(node.op), node.args
-        parents = list(node.parents())
-        if name in _LOOKUPS and len(parents) == 1 and parents[0] is args[0]:
-            places = call(node, lambda x: torch.arange(x.size).view(x.shape))
-            return self.reshape(self._look_up(args[0], places.flatten()), node.shape)
-        if name == "index_put" and _fills_a_mask(node):  # x[mask] = value
-            (mask,), value = args[1], self.reshape(args[2], ())
-            mask = self.reshape(mask, mask.shape + (1,) * (len(node.shape) - len(mask.shape)))
-            return self.map(aten.where.self, mask, value, args[0], dtype=node.dtype)
-        if name == "binary_cross_entropy_with_logits" and _is_unweighted(node):
-            softplus = self.map(aten.softplus.default, args[0], 1, 36)
-            return self.add(softplus, self.mul(args[0], self.mul(args[1], -1.0)))
-        if name == "xlogy" and made_by(core(args[1]), aten.exp.default):
-            counts = args[0].double() if isinstance(args[0], torch.Tensor) else args[0]
-            return self.expand(self.mul(core(args[1]).args[0], counts), node.shape)
-        if name in ("addmm", "addmv", "_sparse_addmm"):
-            op = aten.mv.default if name == "addmv" else aten.mm.default
-            product = self.rewrite(Node(op, args[1:], node.shape, node.dtype))
-            product = self.mul(product, node.kwargs.get("alpha", 1))
-            beta = node.kwargs.get("beta", 1)
-            return self.add(self.mul(args[0], beta), product) if beta else product
-        if name in ("mv", "mm") and len(parents) == 1 and node.size:
-            return self._constant_product(node)
-        return super().rewrite(node)
-
-    def _look_up(self, source: Node, places: torch.Tensor) -> Node:
-        flat = self.reshape(source, (source.size,))
-        if len(places) == source.size and torch.equal(places, torch.arange(source.size)):
-            return flat
-        return self.emit(aten.index_select.default, (flat, 0, places), places.shape, source.dtype)
-
-    def _constant_product(self, node: Node) -> Any:
-        """A constant matrix times a vector, laid out so that a batch of draws comes first."""
-        left, right = node.args
-        matrix, vector = (right.t(), left) if type(left) is Node else (left, right)
-        rows, columns = shape_of(matrix)
-        if vector.size != columns:
-            dense = tuple(x if type(x) is Node else x.to_dense() for x in node.args)
-            return self.emit(aten.mm.default, dense, node.shape, F64)
-        if matrix.is_sparse or matrix.count_nonzero() < _SPARSE_SHARE * rows * columns:
-            sparse = matrix.to_sparse().coalesce()
-            terms = self.mul(self._look_up(vector, sparse.indices()[1]), sparse.values())
-            if not torch.equal(sparse.indices()[0], torch.arange(rows)):
-                parts = (torch.zeros(rows, dtype=F64), 0, sparse.indices()[0], terms)
-                terms = self.emit(aten.scatter_add.default, parts, (rows,), F64)
-            return self.reshape(terms, node.shape)
-        factors = (self.reshape(vector, (1, columns)), matrix.t().contiguous())
-        return self.reshape(self.emit(aten.mm.default, factors, (1, rows), F64), node.shape)
+def lower(recording: Recording) -> Lowered:
+    """The inputs are joined end to end."""
+    conditions = recording.checks, recording.guards
+    inputs, outputs = recording.graph.inputs, recording.graph.outputs
+    graph = Graph(inputs, outputs + [node for some in conditions for node, _ in some])
+    lowering = _Lowering(graph)
+    tape, value_of = lowering.tape, lowering.value_of
+    with np.errstate(all="ignore"):
+        lowering.run()
+        alarms = []
+        for some in conditions:
+            each = [tape.apply("equal", value_of(node), value_of(value)) for node, value in some]
+            met = np.concatenate([np.empty(0, ID), *(np.ravel(tape.elements(x)) for x in each)])
+            alarms.append(np.ravel(tape.elements(tape.sub(float(len(met)), tape.sum(met, [0])))))
+    kinks = bool(recording.guards) or any(map(_may_kink, recording.graph.nodes))
+    found = [tape.elements(value_of(output)) for output in outputs]
+    return Lowered(
+        tape, found, np.concatenate(alarms), kinks, bool(recording.guards), recording.obstacle
+    )
 
 
-def _fills_a_mask(node: Node) -> bool:
-    """Whether one value is written wherever a mask that depends on the input is true."""
-    masks, value = node.args[1:3]
-    varying = len(masks) == 1 and type(masks[0]) is Node and masks[0].dtype == torch.bool
-    return varying and size_of(value) == 1 and not argument(node, 3, "accumulate")
+class _Lowering:
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.tape = graph, Tape(sum(node.size for node in graph.inputs))
+        pieces = np.split(self.tape.input, np.cumsum([node.size for node in graph.inputs]))
+        self.values = {node: x.reshape(node.shape) for node, x in zip(graph.inputs, pieces)}
+        self._constants: dict[int, Any] = {}
+        self._picks: dict[Node, list[Node]] = defaultdict(list)
+        for node in graph.nodes:
+            if node.op is getitem:
+                self._picks[node.args[0]].append(node)
+
+    def run(self) -> None:
+        dying = defaultdict(list)
+        for node, last in self.graph.last_uses().items():
+            dying[last].append(node)
+        for node in self.graph.nodes:
+            self.values[node] = self._lower(node)
+            for parent in dying.get(node, ()):
+                del self.values[parent]
+
+    def value_of(self, x: Any) -> Any:
+        if type(x) is Node:
+            return self.values[x]
+        if not isinstance(x, torch.Tensor):
+            return float(x) if isinstance(x, int) else x
+        if id(x) not in self._constants:
+            self._constants[id(x)] = _constant(x)
+        return self._constants[id(x)]
+
+    def _lower(self, node: Node) -> Any:
+        if node.op is getitem:
+            return self.values[node.args[0]][node.args[1]]
+        picks = self._picks.get(node, ())
+        result = NotImplemented if _is_complex(node) else _rule(node.op)(self, node)
+        if result is NotImplemented or picks and any(result[p.args[1]] is None for p in picks):
+            return self._leave_to_torch(node, picks or [node])
+        if picks:
+            return {p.args[1]: _shaped(result[p.args[1]], p) for p in picks}
+        return _shaped(result, node)
+
+    def view(self, node: Node) -> Any:
+        x, *rest = node.args
+        if type(x) is Node and x.dtype != node.dtype and op_name(node.op) == "view":
+            return NotImplemented
+        return VIEWS[op_name(node.op)](node.shape, self.value_of(x), *rest, **node.kwargs)
+
+    def move(self, node: Node) -> Any:
+        return move(self.tape, node, self.value_of)
+
+    def pointwise(self, node: Node) -> Any:
+        name, value_of = op_name(node.op), self.value_of
+        name = LOGICAL.get(name, name) if node.dtype == torch.bool else name
+        if name not in _POINTWISE:
+            return NotImplemented
+        kwargs = {key: value_of(x) for key, x in node.kwargs.items()}
+        return _POINTWISE[name](self.tape, *map(value_of, node.args), **kwargs)
+
+    def reduce(self, node: Node) -> Any:
+        x = self.value_of(node.args[0])
+        if not (varies(x) and x.size) and op_name(node.op) != "sum":
+            return NotImplemented
+        return _REDUCTIONS[op_name(node.op)](self.tape, x, *node.args[1:], **node.kwargs)
+
+    def matrix(self, node: Node) -> Any:
+        args = substitute(node.args, self.value_of, (Node, torch.Tensor))
+        if not any(varies(self.values[parent]) for parent in node.parents()):
+            return NotImplemented
+        return MATRICES[op_name(node.op)](self.tape, *args, **node.kwargs)
+
+    def convert(self, node: Node) -> Any:
+        x, before = self.value_of(node.args[0]), node.args[0].dtype
+        if node.dtype == torch.bool and before != torch.bool:
+            return truth(self.tape, x)
+        rounds = before.is_floating_point and not node.dtype.is_floating_point
+        return truncate(self.tape, x) if rounds else x
+
+    def _leave_to_torch(self, node: Node, results: Any) -> Any:
+        tape, function = self.tape, Foreign(node, results)
+        inputs = [np.ravel(tape.elements(self.values[p])) for p in dict.fromkeys(node.parents())]
+        flat = np.concatenate(inputs) if sum(function.sizes) else np.ravel(tape.elements(0.0))
+        like = np.concatenate([np.ravel(pattern(tape, node, r, self.values)) for r in results])
+        made = like
+        if len(like):
+            operands = compact(flat), compact(like)
+            made = numbers(tape.append("foreign", len(like), len(flat), operands, function))
+        parts = np.split(made, np.cumsum([real_size(r) for r in results]))
+        parts = [x.reshape(r.shape + (2,) * r.dtype.is_complex) for x, r in zip(parts, results)]
+        return parts[0] if results[0] is node else {r.args[1]: x for r, x in zip(results, parts)}
 
 
-def _is_unweighted(node: Node) -> bool:
-    options = (argument(node, 2, "weight"), argument(node, 3, "pos_weight"))
-    return all(o is None for o in options) and argument(node, 4, "reduction", 1) == 0
+@cache
+def _rule(op: Any) -> Callable[[_Lowering, Node], Any]:
+    name = op_name(op)
+    tables: list[tuple[Any, Callable[[_Lowering, Node], Any]]] = [
+        (VIEWS, _Lowering.view),
+        (MOVES, _Lowering.move),
+        ({*_POINTWISE, *LOGICAL}, _Lowering.pointwise),
+        (() if is_pointwise(op) else _REDUCTIONS, _Lowering.reduce),
+        (MATRICES, _Lowering.matrix),
+        (("_to_copy",), _Lowering.convert),
+    ]
+    return next((rule for names, rule in tables if name in names), lambda *_: NotImplemented)
+
+
+def _shaped(value: Any, node: Node) -> Any:
+    """Rules leave it to us to drop reduced dimensions and to broadcast."""
+    if type(value) is not float and value.shape != node.shape:
+        if node.dtype.is_complex:
+            return value
+        if value.size == node.size:
+            value = value.reshape(node.shape)
+    return fit(value, node.shape)
+
+
+def _constant(tensor: torch.Tensor) -> Any:
+    if tensor.is_sparse:
+        return sp.coo_array(
+            (tensor.values().double().numpy(), tensor.indices().numpy()), tensor.shape
+        )
+    if not tensor.dim():
+        return np.float64(tensor.item())
+    return spread(unbroadcast(tensor).double().numpy(), tuple(tensor.shape))
+
+
+def _is_complex(node: Node) -> bool:
+    if node.dtype is not None and node.dtype.is_complex:
+        return op_name(node.op) not in _OF_COMPLEX
+    first = getattr(node.args[0], "dtype", None) if node.args else None
+    return (
+        isinstance(first, torch.dtype) and first.is_complex and op_name(node.op) not in _OF_COMPLEX
+    )
+
+
+def _may_kink(node: Node) -> bool:
+    name = op_name(node.op)
+    if name == "softplus":
+        return argument(node, 2, "threshold", 20) < 20
+    if name in ("where", "masked_fill"):  # a mask that varies is no real number, and shows itself
+        return False
+    if name == "eq" and node.args[0] is node.args[1]:
+        return False
+    return name not in _NO_KINK or node.dtype is not None and not node.dtype.is_floating_point

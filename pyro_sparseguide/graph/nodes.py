@@ -42,20 +42,6 @@ class Graph:
         self.inputs, self.outputs = list(inputs), list(outputs)
         self.nodes = _sort((o for o in outputs if type(o) is Node), set(inputs))
 
-    def __call__(self, *tensors: torch.Tensor) -> list[torch.Tensor]:
-        """Run the operations through torch, so that ``vmap`` and autograd see them."""
-        values: dict[Node, Any] = dict(zip(self.inputs, tensors))
-        last_use = self.last_uses()
-        for node in self.nodes:
-            value = call(node, values.__getitem__)
-            if node.dtype == torch.float64 and value.dtype != node.dtype:
-                value = value.double()  # integers times a Python float take the default type
-            values[node] = value
-            for parent in node.parents():
-                if last_use[parent] is node:
-                    values.pop(parent, None)
-        return [values[o] if type(o) is Node else o for o in self.outputs]
-
     def last_uses(self) -> dict[Node, Node | None]:
         """The last node to read each value; ``None`` for the outputs."""
         last: dict[Node, Node | None] = {p: node for node in self.nodes for p in node.parents()}
@@ -71,11 +57,6 @@ def substitute(argument: Any, replace: Callable[[Any], Any], kind: Any = Node) -
     if type(argument) is dict and argument:
         return {key: substitute(item, replace, kind) for key, item in argument.items()}
     return argument
-
-
-def call(node: Node, value_of: Callable[[Node], Any]) -> Any:
-    """Run one operation on the given stand-ins for its parents."""
-    return node.op(*substitute(node.args, value_of), **substitute(node.kwargs, value_of))
 
 
 @cache

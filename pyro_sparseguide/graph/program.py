@@ -1,111 +1,264 @@
-"""Compile a graph into a flat list of calls on memory that is laid out once.
+"""Assemble a plan's instructions into the interpreter's tables, and run them."""
 
-Views are taken at compile time and buffers are reused as values die, so a run allocates almost
-nothing and costs about a microsecond for each operation beyond its arithmetic.
-"""
-
-from collections import Counter, defaultdict
-from collections.abc import Callable
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from .nodes import Graph, Node, call, is_pointwise, op_name, substitute
-from .steps import make_step
+from . import machine
+from .derive import Instruction, prune
+from .lanes import LANES
+from .machine import TILE, sweep
+from .plan import Block, Call, Plan
+from .rolling import Rolled
 
-_VIEWS = {
-    *("diagonal", "expand", "permute", "select", "slice", "split", "split_with_sizes"),
-    *("t", "transpose", "unbind", "unfold"),
-}
+VALUE, GRADIENT, PRODUCTS = range(3)
+
+_MOST_ROUNDS = 16  # of vectors that share one evaluation of the point
+_TANGENT_ROWS = 1 << 17  # the tangents of a sweep are held to about 16 MiB, or else to one round
+_MOST_BATCHES = 8  # that go to torch together, and so share the overhead of its calls
 
 
-class Program:
-    """Write into ``inputs``, call :meth:`run`, and read ``outputs`` before the next run.
+@dataclass
+class _Program:
+    code: np.ndarray
+    #: Tables of segments for the interpreter, between which a call is made or differentiated.
+    pieces: list[np.ndarray]
+    calls: list[Call]
+    registers: int
 
-    Stage ``k`` holds the operations whose last input is ``inputs[k]``. After a change to one
-    input, only its stage and the later ones need to run again.
+
+class Engine:
+    """A rolled tape's value, gradient and Hessian products. It is not for two threads at once."""
+
+    def __init__(self, tape: Rolled) -> None:
+        self._plan = plan = Plan(tape)
+        self._constant, self.dim = tape.constant, plan.dim
+        self._rounds = int(np.clip(_TANGENT_ROWS // plan.layer, 1, _MOST_ROUNDS))
+        self._free = plan.origin + (2 + 2 * self._rounds) * plan.layer  # the first register's row
+        head = [plan.origin, plan.layer, plan.sums, plan.origin + plan.sums, plan.origin]
+        self._layout = np.concatenate([head, plan.origin + plan.watched]).astype(np.int64)
+        self.calls = [step for step in plan.steps if isinstance(step, Call)]
+        self._copies = int(
+            np.clip(_TANGENT_ROWS // plan.layer, 1, _MOST_BATCHES if self.calls else 1)
+        )
+        self._programs: dict[int, _Program] = {}
+        self._arenas = np.empty((0, 0, LANES))
+        blocks = [step for step in plan.steps if isinstance(step, Block)]
+        lengths = [x[1] for block in blocks for x in block.forward + block.terms]
+        #: The elements that the instructions compute for a value, and their number.
+        self.elements, self.instructions = sum(lengths), len(lengths)
+
+    def evaluate(self, points: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """The value and then the watched elements of each point, and the gradients if wanted."""
+        values, slopes = self._run(order, points, np.empty((0, self.dim)), LANES)
+        values[:, 0] += self._constant
+        return values, slopes[0] if order else slopes
+
+    def vectors_at_once(self, count: int) -> int:
+        """How many vectors :meth:`products` takes with so many points."""
+        return self._rounds * (LANES // _width(count))
+
+    def products(self, points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Each point's Hessian times each vector, with shape ``(vectors, points, dim)``."""
+        return self._run(PRODUCTS, points, vectors, _width(len(points)))[1]
+
+    def release(self) -> None:
+        self._arenas = np.empty((0, 0, LANES))
+
+    def _run(
+        self, order: int, points: np.ndarray, vectors: np.ndarray, width: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        points = np.require(points, np.float64, ["C", "W"])
+        if points.ndim != 2 or points.shape[1] != self.dim or vectors.shape[1] != self.dim:
+            raise ValueError(f"Expected points of size {self.dim}, but got shape {points.shape}.")
+        program, plan = self._program(order), self._plan
+        values = np.empty((len(points), len(self._layout) - 4))
+        slopes = np.empty((len(vectors) or order, len(points), self.dim))
+        fixed = plan.data, plan.indices, self._arenas, self._layout
+        if not self.calls:
+            arrays = points, vectors, values, slopes
+            sweep(program.code, program.pieces[0], *fixed, *arrays, width, True, True)
+            return values, slopes
+        for start in range(0, len(points), width * self._copies):
+            rows = slice(start, start + width * self._copies)
+            arrays = points[rows], vectors, values[rows], slopes[:, rows].copy()
+            batches = self._arenas[: -(-len(arrays[0]) // width)]
+            lanes = LANES if len(vectors) else min(len(arrays[0]), LANES)
+            layers = torch.from_numpy(batches)[:, plan.origin : self._free, :lanes]
+            rounds = -(-len(vectors) * width // LANES)
+            calls = _make_calls(program.calls, layers.split(plan.layer, 1), rounds, order)
+            for k, piece in enumerate(program.pieces):
+                sweep(program.code, piece, *fixed, *arrays, width, k == 0, k == len(program.calls))
+                next(calls, None)
+            slopes[:, rows] = arrays[3]
+        return values, slopes
+
+    def _program(self, order: int) -> _Program:
+        if order not in self._programs:
+            self._programs[order] = self._assemble(order)
+        rows = self._free + self._programs[order].registers
+        if rows > self._arenas.shape[1]:
+            rows += 64 * (TILE + 1)  # so that the next program is likely to fit
+            memory = np.zeros((self._copies * rows + 1) * LANES)
+            start = -memory.ctypes.data % 64 // 8  # a row is to be a cache line
+            self._arenas = memory[start : start - LANES].reshape(self._copies, rows, LANES)
+            self._arenas[:, : self._plan.origin] = np.array(self._plan.constants)[:, None]
+        return self._programs[order]
+
+    def _assemble(self, order: int) -> _Program:
+        instructions: list[Instruction] = []
+        pieces: list[list[tuple[int, ...]]] = [[]]
+        calls, registers = [], 0
+        for step in _schedule(self._plan, order):
+            if isinstance(step, Call):
+                calls.append(step)
+                pieces.append([])
+            elif step[1] or step[2]:
+                length, once, each = step
+                first = len(instructions)
+                pieces[-1].append((length, first, first + len(once), first + len(once + each)))
+                rows, used = _allocate(once, each, self._free)
+                at = rows.get
+                for kind, length, d, a, b, c in once + each:
+                    instructions.append((kind, length, at(d, d), at(a, a), at(b, b), at(c, c)))
+                registers = max(registers, used)
+        tables = [np.array(piece, np.int64).reshape(-1, 4) for piece in pieces]
+        return _Program(_encode(instructions, self._plan), tables, calls, registers)
+
+
+def _width(count: int) -> int:
+    """The lanes that go to distinct points; the others repeat these, for further vectors."""
+    return min(LANES, 1 << (count - 1).bit_length())
+
+
+def _schedule(plan: Plan, order: int) -> Iterator[Call | tuple[int, list, list]]:
+    """Calls, and segments: a length, instructions for the point, and those for each vector."""
+    code = plan.code
+
+    def segment(length: int, primal: list[Instruction]) -> tuple[int, list, list]:
+        needed: set[int] = set()
+        once, each = code.tangent(primal) if order == PRODUCTS else ([], [])
+        each = prune(each, needed)
+        return length, prune(primal + once, needed), each
+
+    for step in plan.steps:
+        if isinstance(step, Call):
+            yield step
+            continue
+        code.forget()
+        yield segment(step.length, prune(step.forward + step.terms * (order == VALUE), set()))
+    for step in reversed(plan.steps if order else ()):
+        if isinstance(step, Call):
+            yield step
+            continue
+        code.forget()
+        again = [x for x in step.forward if x[2] < 0] + step.terms * (order == GRADIENT)
+        yield segment(step.length, prune(again + code.reverse(step.forward + step.terms), set()))
+
+
+def _allocate(
+    once: list[Instruction], each: list[Instruction], first: int
+) -> tuple[dict[int, int], int]:
+    """Minus the first row of each register, and the rows used. Those of dead ones are reused."""
+    last = {x: k for k, instruction in enumerate(once + each) for x in instruction[3:] if x < 0}
+    rows: dict[int, int] = {}
+    sizes: dict[int, int] = {}
+    free: dict[int, list[int]] = defaultdict(list)
+    used = 0
+    for k, (_, length, d, *operands) in enumerate(once + each):
+        for x in operands:
+            if x < 0 and last[x] == k and x in sizes:
+                free[sizes.pop(x)].append(rows[x])
+        if d < 0:
+            size = min(length, TILE + 1)  # an odd size keeps registers off each other's cache sets
+            if not free[size]:
+                free[size].append(-first - used)
+                used += size
+            rows[d] = free[size].pop()
+            if k >= len(once) or last[d] < len(once):  # else every vector is to find it there
+                sizes[d] = size
+    return rows, used
+
+
+def _encode(instructions: list[Instruction], plan: Plan) -> np.ndarray:
+    table = np.zeros((len(instructions), machine.WIDTH), np.int32)
+    if not instructions:
+        return table
+    kinds, lengths, *columns = zip(*instructions)
+    operands = np.array(columns).T
+    place, layer = np.divmod(np.maximum(operands, 0), 4)
+    is_data, base, stride, index = (column[place] for column in plan.places)
+    fields = {
+        machine.BASE: np.where(operands < 0, -operands, base + layer * plan.layer),
+        machine.SHIFTED: layer >= 2,
+        machine.STRIDE: np.where(operands < 0, 1, stride),
+        machine.ADVANCE: np.where(index > 0, 0, stride),
+        machine.INDEX: index,
+    }
+    for column, values in fields.items():
+        table[:, column : column + 4] = values
+    table[:, 1] = lengths
+    flags = machine.INDEXED * index.any(1) + machine.B_IS_DATA * is_data[:, 2]
+    flags += machine.C_IS_DATA * is_data[:, 3]
+    flags += machine.REDUCES * (
+        (operands[:, 0] == operands[:, 3]) & (table[:, machine.STRIDE] == 0)
+    )
+    flags[(table[:, 1] == 1) & ~index.any(1) & ~is_data.any(1)] = machine.SINGLE
+    codes = np.array([machine.CODES[kind] for kind in kinds])
+    table[:, 0] = np.where(codes, codes, flags)
+    return table
+
+
+def _make_calls(
+    calls: list[Call], layers: tuple[torch.Tensor, ...], rounds: int, order: int
+) -> Iterator[None]:
+    """Make each call, then differentiate each, pausing after every one.
+
+    :param layers: each of shape ``(batches, rows, lanes)``.
     """
+    batches, _, lanes = layers[0].shape
 
-    def __init__(self, graph: Graph) -> None:
-        self._stages: list[list[Callable[[], Any]]] = [[] for _ in graph.inputs]
-        self._values: dict[Node, Any] = {n: _allocate(n) for n in graph.inputs}
-        self._owner: dict[Node, Node] = {n: n for n in graph.inputs}
-        self._free: dict[tuple, list[torch.Tensor]] = defaultdict(list)
-        self._pinned = set(graph.inputs)
-        self._readers: Counter[Node] = Counter()  # reads of each buffer that are still to come
+    def read(layer: int, rows: np.ndarray) -> torch.Tensor:
+        picked = layers[layer].index_select(1, torch.from_numpy(rows).view(-1))
+        return picked.transpose(1, 2).reshape(-1, rows.shape[1])
 
-        stage = {node: k for k, node in enumerate(graph.inputs)}
-        for node in graph.nodes:
-            stage[node] = max((stage[p] for p in node.parents()), default=0)
-        uses = Counter(p for node in graph.nodes for p in node.parents())
-        kept = {p for node in graph.nodes for p in node.parents() if stage[p] < stage[node]}
-        kept.update(o for o in graph.outputs if type(o) is Node)
-        for node in sorted(graph.nodes, key=stage.__getitem__):
-            self._compile(node, self._stages[stage[node]])
-            self._readers[self._owner[node]] += uses[node]
-            if node in kept:
-                self._pinned.add(self._owner[node])
-            for parent in node.parents():
-                self._release(self._owner[parent])
-        self.inputs = [self._values[node].numpy() for node in graph.inputs]
-        self.outputs = [t.numpy() for t in substitute(graph.outputs, self._values.__getitem__)]
+    def write(layer: int, rows: np.ndarray, found: torch.Tensor | None, add: bool) -> None:
+        if found is not None:
+            store = layers[layer].index_add_ if add else layers[layer].index_copy_
+            index = torch.from_numpy(rows).view(-1).long()
+            store(1, index, found.detach().reshape(batches, lanes, -1).transpose(1, 2))
 
-    def run(self, stage: int = 0) -> None:
-        with np.errstate(all="ignore"):
-            for step in self._stages[stage]:
-                step()
+    made = []
+    for call in calls[: len(calls) // 2] if order else calls:
+        with torch.inference_mode(False), torch.set_grad_enabled(order > 0):
+            x = read(0, call.inputs).requires_grad_(order > 0)
+            y = call.function(x)
+            write(0, call.outputs, y, False)
+            probe = torch.zeros_like(y, requires_grad=True)
+            pulled = _pull([y], [probe], x, True) if rounds else None  # linear in the probe
+            for k in range(2, 2 + 2 * rounds, 2):
+                pushed = _pull([pulled], [read(k, call.inputs)], probe)
+                write(k, call.outputs, torch.zeros_like(y) if pushed is None else pushed, False)
+        made.append((call, x, y))
+        yield
+    for call, x, y in reversed(made if order else ()):
+        with torch.inference_mode(False), torch.enable_grad():
+            pulled = _pull([y], [read(1, call.outputs)], x, rounds > 0)
+            write(1, call.inputs, pulled, True)
+            for k in range(2, 2 + 2 * rounds, 2):
+                seeds = [read(k, call.inputs), read(k + 1, call.outputs)]
+                write(k + 1, call.inputs, _pull([pulled, y], seeds, x), True)
+        yield
 
-    def _compile(self, node: Node, steps: list[Callable[[], Any]]) -> None:
-        view = self._as_view(node)
-        if view is not None:
-            self._values[node], self._owner[node] = view, self._owner[node.args[0]]
-            return
-        self._owner[node] = node
-        args, kwargs = substitute((node.args, node.kwargs), self._values.__getitem__)
-        if node.dtype is None:
-            out: Any = {}  # the parts that later nodes ask for, by index
-            self._pinned.add(node)
-        elif op_name(node.op) in ("select_backward", "slice_backward"):
-            out = _allocate(node)  # mostly zeros, which are written only now
-            self._pinned.add(node)
-        else:
-            spare = self._free[node.size, node.dtype]
-            out = self._dying_operand(node)
-            if out is None:
-                out = spare.pop().view(node.shape) if spare else _allocate(node)
-        self._values[node] = out
-        steps.append(make_step(node, args, kwargs, out))
 
-    def _as_view(self, node: Node) -> Any:
-        name = op_name(node.op)
-        if name == "getitem":
-            whole, index = self._values[node.args[0]], node.args[1]
-            return whole.setdefault(index, _allocate(node)) if type(whole) is dict else whole[index]
-        if name == "reshape":
-            source = self._values[node.args[0]]
-            result = source.reshape(node.shape)
-            return result if result.data_ptr() == source.data_ptr() else None
-        return call(node, self._values.__getitem__) if name in _VIEWS else None
-
-    def _dying_operand(self, node: Node) -> torch.Tensor | None:
-        """A buffer that a pointwise operation reads for the last time, and so may overwrite."""
-        for parent in node.parents() if is_pointwise(node.op) and node.size > 1 else ():
-            owner, value = self._owner[parent], self._values[parent]
-            if self._readers[owner] == 1 and owner not in self._pinned:
-                alike = parent.shape == node.shape and parent.dtype == node.dtype
-                if alike and owner.size == node.size and value.is_contiguous():
-                    self._pinned.add(owner)  # it passes to the new node, not to the free list
-                    return value
+def _pull(
+    outputs: list, seeds: list[torch.Tensor], x: torch.Tensor, again: bool = False
+) -> torch.Tensor | None:
+    pairs = [(y, seed) for y, seed in zip(outputs, seeds) if y is not None and y.requires_grad]
+    if not pairs:
         return None
-
-    def _release(self, owner: Node) -> None:
-        self._readers[owner] -= 1
-        if self._readers[owner] == 0 and owner not in self._pinned:
-            self._free[owner.size, owner.dtype].append(self._values[owner])
-
-
-def _allocate(node: Node) -> torch.Tensor:
-    if node.dtype == torch.float64 and node.size > 1 << 19:
-        return torch.from_numpy(np.zeros(node.shape))  # NumPy asks the system for huge pages
-    return torch.zeros(node.shape, dtype=node.dtype)
+    options = {"retain_graph": True, "create_graph": again, "allow_unused": True}
+    return torch.autograd.grad([y for y, _ in pairs], x, [seed for _, seed in pairs], **options)[0]

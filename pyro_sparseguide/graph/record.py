@@ -31,6 +31,8 @@ class Recording:
     graph: Graph
     #: Pairs of a node and the value that it must have everywhere, from argument validation.
     checks: list[tuple[Node, Any]]
+    #: Pairs of a node and the value that it had when Python read it, to choose a branch.
+    guards: list[tuple[Node, Any]]
     #: What the function does that a graph cannot repeat, in words; empty if nothing.
     obstacle: str = ""
     #: Whether derivatives may flow through code that the graph does not show.
@@ -46,7 +48,7 @@ def record(function: Callable[..., Sequence[Any]], inputs: Sequence[torch.Tensor
     graph = Graph(nodes, [recorder.read(output) for output in outputs])
     if any(is_random(node.op) for node in graph.nodes):
         recorder.obstruct("it draws random numbers of its own")
-    return Recording(graph, recorder.checks, recorder.obstacle, recorder.opaque)
+    return Recording(graph, recorder.checks, recorder.guards, recorder.obstacle, recorder.opaque)
 
 
 def _storage(tensor: torch.Tensor) -> int:
@@ -82,6 +84,7 @@ class _Recorder(of_torch.DispatchMode):
         self.buffers: dict[int, _Buffer] = {}
         self.constants: dict[int, dict[tuple, tuple[torch.Tensor, torch.Tensor]]] = {}
         self.checks: list[tuple[Node, Any]] = []
+        self.guards: list[tuple[Node, Any]] = []
         self.obstacle, self.opaque = "", False
 
     def __torch_dispatch__(self, op: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
@@ -103,6 +106,8 @@ class _Recorder(of_torch.DispatchMode):
             self.checks.append((operands[0], 0))
         elif name == "_local_scalar_dense" and operands[0].op is of_torch.IS_ALL_TRUE:
             self.checks.append((operands[0].args[0], True))
+        elif name == "_local_scalar_dense" and isinstance(result, int):  # also a truth value
+            self.guards.append((operands[0], result))
         elif isinstance(result, torch.Tensor):
             self._note_shape(op, operands)
             if name != "as_strided":  # read() rebuilds such a view from the storage
@@ -115,7 +120,7 @@ class _Recorder(of_torch.DispatchMode):
                     item = Node(operator.getitem, (whole, i), tuple(part.shape), part.dtype)
                     self.define(part, item)
         elif result is not None:
-            self.leave("it branches on a latent value, or reads one as a Python number")
+            self.leave("it reads a latent value as a Python number")
         return result
 
     def obstruct(self, reason: str) -> None:

@@ -20,11 +20,6 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel whose sums may be reordered, which lets them use vector instructions."""
-    return kernel(function, fastmath={"reassoc", "contract"})
-
-
 def in_threads(run: Callable[[int, int], None], count: int, work: int) -> None:
     """Call ``run(start, stop)`` on pieces of ``range(count)``, one for each of torch's threads.
 

@@ -1,13 +1,14 @@
 """The pairs of coordinates on which a function's Hessian can be nonzero anywhere."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..graph.density import Density
-from ..graph.nodes import Graph
-from .flows import Flow, Flows
+from ..graph.rolling import Rolled
+from ..graph.tape import Op, at, is_constant, spell
 from .sets import Sets
 
 
@@ -25,13 +26,13 @@ class Interactions:
         return Interactions(self.graph + other.graph, densest, self.complete and other.complete)
 
 
-def find_interactions(graph: Graph, dim: int, limit: int) -> Interactions:
-    """Follow dependence through a lowered graph, for the first ``dim`` entries of its input.
+def find_interactions(tape: Rolled, dim: int, limit: int) -> Interactions:
+    """Follow dependence through a tape, for the first ``dim`` entries of its input.
 
     :param limit: the most entries that the result may hold.
     """
     sets = Sets(dim)
-    left, right = _coupled_sets(Flows(graph), sets)
+    left, right = _coupled_sets(tape, sets)
     cost = sets.sizes(left) * sets.sizes(right)
     width = np.minimum(sets.sizes(left), sets.sizes(right))
     widest = width.argmax(keepdims=True) if len(width) else []
@@ -66,51 +67,71 @@ def probe_interactions(density: Density, points: np.ndarray, dim: int) -> Intera
     return Interactions(half + half.T, np.empty(0, int))
 
 
-def _coupled_sets(flows: Flows, sets: Sets) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct pairs of sets that meet in a coupling which reaches the output."""
-    live, needed, last_use = _look_back(flows)
-    names = {flows.input: np.pad(np.arange(1, sets.dim + 1), (0, flows.input.size - sets.dim))}
-    pairs = [np.empty(0, np.int64)]
-    for flow in flows.order[1:]:
-        if flow not in live:
+def _coupled_sets(tape: Rolled, sets: Sets) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct pairs of sets that meet in a coupling which reaches the result.
+
+    A product couples its factors, and a function couples its argument with itself. That covers
+    ``abs`` and ``select`` too, although their second derivatives vanish.
+    """
+    reached, needed = _look_back(tape)
+    names = np.zeros(tape.size, np.int32)  # the set of coordinates that each element depends on
+    names[: sets.dim] = np.arange(1, sets.dim + 1)
+    single, many = set(), [np.empty(0, np.int64)]
+    for k in sorted(reached - {0}):
+        op, together = tape.ops[k], 0
+        if not (k in needed or _couples(op)):
             continue
-        if flow.coupled:
-            a, b = (names[source][live[flow]] for source, _, _ in flow.links)
-            codes = (np.minimum(a, b) << 32 | np.maximum(a, b))[(a > 0) & (b > 0)]
-            pairs.append(codes[np.diff(codes, prepend=0) != 0])
-        if flow in needed:
-            names[flow] = _gather(flow, names, sets)
-        for source, _, _ in flow.links:
-            if last_use[source] is flow:
-                names.pop(source, None)
-    codes = np.sort(np.concatenate(pairs))
+        found = [0 if is_constant(x) else names[at(x)] for x in _sources(op)]
+        if op.kind == "sum":
+            terms = np.broadcast_to(found[0], op.count)
+            names[op.start : op.start + op.size] = sets.unite(
+                op.size, spell(op.detail, op.count), terms
+            )
+            continue
+        if op.kind == "fma" and is_constant(op.operands[1]):
+            found[0] = found[0] * (op.operands[1] != 0)
+        if k in needed or op.kind != "fma":
+            together = reduce(sets.pair, found, 0)
+            names[op.start : op.start + op.size] = together
+        if _couples(op):
+            a, b = (
+                found[:2]
+                if op.kind == "fma"
+                else (together, found[0] if op.kind == "select" else together)
+            )
+            if op.size == 1:
+                single.add(int(a) << 32 | int(b))
+            else:
+                codes = np.atleast_1d(np.int64(a) << 32 | b)
+                many.append(codes[np.append(True, codes[1:] != codes[:-1])])
+    codes = np.concatenate([np.fromiter(single, np.int64), *many])
+    a, b = codes >> 32, codes & 0xFFFFFFFF
+    codes = np.sort((np.minimum(a, b) << 32 | np.maximum(a, b))[(a > 0) & (b > 0)])
     codes = codes[np.diff(codes, prepend=0) != 0]
     return codes >> 32, codes & 0xFFFFFFFF
 
 
-def _look_back(flows: Flows) -> tuple[dict[Flow, np.ndarray], set[Flow], dict[Flow, Flow]]:
-    """Which elements reach the output, which flows feed a coupling, and who reads each last."""
-    live = {flows.output: np.ones(flows.output.size, bool)}
-    needed: set[Flow] = set()
-    last_use: dict[Flow, Flow] = {}
-    for flow in reversed(flows.order):
-        for source, rows, columns in flow.links if flow in live else ():
-            last_use.setdefault(source, flow)
-            if flow.coupled or flow in needed:
-                needed.add(source)
-            reached = live[flow] if rows is None else live[flow][rows]
-            mask = live.setdefault(source, np.zeros(source.size, bool))
-            mask[reached if columns is None else columns[reached]] = True
-    return live, needed, last_use
+def _sources(op: Op) -> tuple:
+    """The operands whose dependence carries over. A shift for safety cancels, and has none."""
+    if op.kind in ("disguise", "foreign"):
+        return op.operands[1:]
+    return () if op.kind == "ceiling" else op.operands
 
 
-def _gather(flow: Flow, names: dict[Flow, np.ndarray], sets: Sets) -> np.ndarray:
-    """The set of coordinates that each element depends on."""
-    links = flow.links[:1] if flow.coupled and flow.links[0][0] is flow.links[1][0] else flow.links
-    found = [names[s] if columns is None else names[s][columns] for s, _, columns in links]
-    if not links:
-        return np.zeros(flow.size, np.int64)
-    if len(links) == 1 and links[0][1] is None:
-        return found[0]
-    rows = [np.arange(flow.size) if r is None else r for _, r, _ in links]
-    return sets.unite(flow.size, np.concatenate(rows), np.concatenate(found))
+def _couples(op: Op) -> bool:
+    if op.kind == "fma":
+        return not is_constant(op.operands[1])
+    return op.kind not in ("input", "sum", "disguise", "foreign", "ceiling")
+
+
+def _look_back(tape: Rolled) -> tuple[set[int], set[int]]:
+    """The operations that reach the result, and those of them that feed a coupling."""
+    reached = {k for k, op in enumerate(tape.ops) if op.weight is not None}
+    needed: set[int] = set()
+    for k in reversed(range(len(tape.ops))):
+        for slot, operand in enumerate(_sources(op := tape.ops[k]) if k in reached else ()):
+            owners = tape.owners(operand)
+            reached.update(owners)
+            if k in needed or _couples(op) and not (op.kind == "fma" and slot == 2):
+                needed.update(owners)
+    return reached, needed

@@ -1,12 +1,15 @@
 """Sets of coordinates, stored once each and named by number."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.jit import kernel
 from ..linalg.symbolic import graph_arrays
 
-_MOST_ITEMS = 60_000_000  # past this, the sets of one value are merged instead of stored
+_MOST_ITEMS = 60_000_000  # past this, a new set is taken to hold everything, to bound the memory
+_FEW = 8  # so few unions are quicker to look up one by one
 
 
 class Sets:
@@ -18,7 +21,8 @@ class Sets:
         self.items = np.arange(dim)
         self._table = np.zeros(16, np.int64)  # open addressing, over sets of two or more items
         self._mark = np.full(dim, -1)
-        self._stamp = 0
+        self._stamp, self._everything = 0, 0
+        self._pairs: dict[tuple[int, int], int] = {}
 
     def members(self, name: int) -> np.ndarray:
         return self.items[self.starts[name] : self.starts[name + 1]]
@@ -26,20 +30,51 @@ class Sets:
     def sizes(self, names: np.ndarray) -> np.ndarray:
         return self.starts[names + 1] - self.starts[names]
 
+    def pair(self, a: Any, b: Any) -> Any:
+        """The union of two sets, or element by element of two vectors of them."""
+        if type(a) is not np.ndarray and type(b) is not np.ndarray:
+            if not a or not b or a == b:
+                return a or b
+            if (a, b) not in self._pairs:
+                self._pairs[a, b] = int(
+                    self._unions(np.array([0, 2]), np.array([a, b], np.int64))[0]
+                )
+            return self._pairs[a, b]
+        if not np.count_nonzero(a) or not np.count_nonzero(b):
+            return a + b
+        a, b = (x if type(x) is np.ndarray else np.full(len(y), x) for x, y in ((a, b), (b, a)))
+        if len(a) <= _FEW:
+            return np.array(list(map(self.pair, a.tolist(), b.tolist())))
+        new = np.flatnonzero(np.append(True, (a[1:] != a[:-1]) | (b[1:] != b[:-1])))
+        names = np.empty(2 * len(new), np.int64)
+        names[::2], names[1::2] = a[new], b[new]
+        unions = self._unions(np.arange(0, len(names) + 1, 2), names).astype(np.int32)
+        return np.repeat(unions, np.diff(new, append=len(a)))
+
     def unite(self, size: int, rows: np.ndarray, names: np.ndarray) -> np.ndarray:
         """For each of ``size`` rows, the union of the sets that are listed against it."""
-        offsets, names = _group(size, rows, names)
+        return self._unions(*_group(size, rows.astype(np.int64), names.astype(np.int64)))
+
+    def _unions(self, offsets: np.ndarray, names: np.ndarray) -> np.ndarray:
+        size = len(offsets) - 1
         out, done = np.zeros(size, np.int64), 0
         while done < size:
             state = (self.starts, self.items, self._table, self._mark, self._stamp, self.count)
             done, self.count = _unite(offsets, names, out, done, *state)
             self._stamp += size + 1
+            if done < size and self.starts[self.count] > _MOST_ITEMS + 20 * self.dim:
+                out[done:] = self._everything or self._add_everything()
+                break
             if done < size:
-                if self.starts[self.count] > _MOST_ITEMS + 20 * self.dim and size > 1:
-                    everything = self.unite(1, np.zeros_like(names), names)
-                    return np.where(np.diff(offsets) > 0, everything, 0)
                 self._grow()
         return out
+
+    def _add_everything(self) -> int:
+        end = self.starts[self.count]
+        self.items = np.append(self.items[:end], np.arange(self.dim))
+        self.starts = np.append(self.starts[: self.count + 1], end + self.dim)
+        self._everything, self.count = self.count, self.count + 1
+        return self._everything
 
     def join(self, left: np.ndarray, right: np.ndarray, limit: int) -> sp.csr_array | None:
         """The graph that links all of ``left[k]`` with all of ``right[k]``, for every ``k``.

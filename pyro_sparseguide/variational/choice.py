@@ -87,9 +87,5 @@ def _second_order(
     curvature = (SecondOrder if whole else TruncatedSecondOrder)(
         objective, density, pattern, colouring
     )
-    try:
-        density.program(2 * curvature.pairs, (2,))
-        missing = False
-    except (RuntimeError, NotImplementedError):  # some operation has no second derivative
-        missing = True
+    missing = not density.has_hessians()
     return None if objective.ranks.max(missing) else curvature

@@ -227,6 +227,6 @@ def test_a_branch_is_never_frozen():
         else:
             pyro.factor("f", -4 * x.relu() ** 2)
 
-    eager, traced = fit(model, (True,)), fit(model, (False,))
-    assert "branches on a latent" in repr(eager) and "untraced" not in repr(traced)
-    np.testing.assert_allclose(eager.summary(), traced.summary(), atol=0.08)
+    guarded, traced = fit(model, (True,)), fit(model, (False,))
+    assert "untraced" not in repr(guarded) + repr(traced)
+    np.testing.assert_allclose(guarded.summary(), traced.summary(), atol=0.08)

@@ -1,0 +1,167 @@
+"""Operations that the tape leaves to torch, and the sparsity that they are known to keep."""
+
+from collections.abc import Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..upstream.of_torch import quiet_vmap
+from .nodes import Node, argument, is_pointwise, op_name, substitute, unbroadcast
+from .reductions import dimensions, pooled
+from .tape import Tape, spread
+
+#: Operations that work along some dimensions, with the position and the default of their ``dim``.
+_ALONG = {
+    **dict.fromkeys("argmax argmin cummax cummin max min median nansum".split(), (1, None)),
+    **{"linalg_vector_norm": (2, None), "sort": (1, -1), "topk": (2, -1)},
+}
+#: Operations on each matrix of a batch, or on each pair.
+_BATCHED = {
+    *("cholesky_inverse", "cholesky_solve", "linalg_cholesky_ex", "linalg_inv_ex", "_linalg_det"),
+    *("_linalg_eigh", "linalg_matrix_exp", "_linalg_slogdet", "_linalg_solve_ex", "_linalg_svd"),
+}
+_ELEMENTWISE = {"elu", "gelu", "binary_cross_entropy", "binary_cross_entropy_with_logits"}
+_FAILURES = (RuntimeError, IndexError, ValueError)  # what torch raises at a nan or a bad index
+
+
+class Foreign:
+    """An aten operation as a function from one flat float64 vector to another.
+
+    :param results: the node, or the nodes that pick the results that are used.
+    """
+
+    def __init__(self, node: Node, results: Sequence[Node]) -> None:
+        self.op, self.picks = node.op, [r.args[1] for r in results if r is not node]
+        self.inputs = [(p.shape, _widen(p.dtype)) for p in dict.fromkeys(node.parents())]
+        places = {parent: _Place(k) for k, parent in enumerate(dict.fromkeys(node.parents()))}
+        arguments = substitute((node.args, node.kwargs), places.__getitem__)
+        #: Equal for operations that differ only in the values of their inputs.
+        self.key = (self.op, *self.picks, *self.inputs, _key(arguments))
+        self._originals = arguments  # they keep the addresses in the key from being reused
+        self.args, self.kwargs = substitute(arguments, _double, (torch.Tensor, torch.dtype))
+        self.sizes = [prod(shape) * (1 + dtype.is_complex) for shape, dtype in self.inputs]
+        self.size = sum(map(real_size, results))
+        cubic = op_name(self.op) in (*_BATCHED, "mm", "bmm", "linalg_solve_triangular")
+        #: What a call costs, in elements of the tape. BLAS does several terms in the time of one.
+        self.work = (sum(self.sizes) + self.size) * (
+            4 + (node.args[0].shape[-1] // 4 if cubic else 0)
+        )
+        self._batches = True
+
+    def __call__(self, rows: torch.Tensor) -> torch.Tensor:
+        """The result for each row; ``nan`` where torch refuses one."""
+        if self._batches and len(rows) > 1:
+            try:
+                with quiet_vmap():
+                    return torch.vmap(self._one)(rows)
+            except _FAILURES:
+                pass
+        results, refused = [], False
+        for row in rows:
+            try:
+                results.append(self._one(row))
+            except _FAILURES:
+                results.append(row.new_full((self.size,), torch.nan))
+                refused = True
+        self._batches &= refused or len(rows) == 1  # else it is vmap that cannot do it
+        return torch.stack(results)
+
+    def _one(self, row: torch.Tensor) -> torch.Tensor:
+        pieces = row.split(self.sizes) if len(self.sizes) > 1 else [row]
+        inputs = [
+            torch.complex(x[::2], x[1::2]).view(shape)
+            if dtype.is_complex
+            else x.view(shape).to(dtype)
+            for x, (shape, dtype) in zip(pieces, self.inputs)
+        ]
+        args, kwargs = substitute((self.args, self.kwargs), inputs.__getitem__, _Place)
+        whole = self.op(*args, **kwargs)
+        parts = [whole[k] for k in self.picks] or [whole]
+        parts = [torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in parts]
+        parts = [x.reshape(-1).double() for x in parts]
+        return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+class _Place(int):
+    """Stands for the input with this number."""
+
+
+def real_size(node: Node) -> int:
+    return node.size * (1 + node.dtype.is_complex)
+
+
+def pattern(t: Tape, node: Node, result: Node, values: dict[Node, Any]) -> Any:
+    """A value that depends on the input in every way that the result may."""
+    name, parents = op_name(node.op), list(dict.fromkeys(node.parents()))
+    inputs = [t.elements(values[parent]) for parent in parents]
+    if not inputs or not result.size:
+        return spread(t.elements(0.0), (real_size(result),))
+    if any(x.dtype.is_complex for x in (result, *parents)):
+        name, pointwise = "", False
+    else:
+        pointwise = is_pointwise(node.op) or name in _ELEMENTWISE and result.shape != ()
+    if name in ("mm", "bmm") or name == "linalg_solve_triangular" and result.shape:
+        return _of_product(t, node, result, values)
+    if name in _ALONG and len(parents) == 1 and not pointwise:
+        position, default = _ALONG[name]
+        kept = t.sum(inputs[0], dimensions(inputs[0], argument(node, position, "dim", default)))
+        inputs = [kept.reshape(result.shape) if kept.size == result.size else kept]
+    elif not pointwise:
+        batch = _common_batch(node, result) if name in _BATCHED else ()
+        inputs = [
+            pooled(t, x, batch).reshape(batch + (1,) * (len(result.shape) - len(batch)))
+            for x in inputs
+            if x.size
+        ]
+    total: Any = t.elements(0.0)
+    for x in inputs:
+        total = t.add(total, x)
+    total = spread(t.mul(total, total), result.shape)
+    return np.repeat(total, 2) if result.dtype.is_complex else total
+
+
+def _of_product(t: Tape, node: Node, result: Node, values: dict[Node, Any]) -> Any:
+    """An element depends on a row of one operand and on a column of the other; that of a solution
+    on all of its matrix and on its own right side."""
+    rank, solves = len(result.shape), op_name(node.op) == "linalg_solve_triangular"
+    along = [(-2, -1), (-2 if node.kwargs.get("left", True) else -1,)] if solves else [(-1,), (-2,)]
+    a, b = (
+        t.sum(values[x], [d % len(x.shape) for d in dims])
+        if type(x) is Node
+        else np.ones([1] * rank)
+        for x, dims in zip(node.args, along)
+    )
+    return spread(t.elements(t.mul(a, t.add(a, b) if solves else b)), result.shape)
+
+
+def _common_batch(node: Node, result: Node) -> tuple[int, ...]:
+    """The shape of the batch, if the result and every varying operand have it."""
+    first = tuple(node.args[0].shape)
+    batch, vectors = first[:-2], first[:-1] if "solve_ex" in op_name(node.op) else None
+    alike = all(x.shape[:-2] == batch or x.shape == vectors for x in node.parents())
+    kept = result.shape[: len(batch)] == batch and len(result.shape) <= len(first)
+    return batch if alike and kept else ()
+
+
+def _widen(dtype: Any) -> Any:
+    return (
+        torch.complex128
+        if dtype.is_complex
+        else torch.float64
+        if dtype.is_floating_point
+        else dtype
+    )
+
+
+def _double(x: Any) -> Any:
+    if isinstance(x, torch.dtype):
+        return _widen(x)
+    return x.to(_widen(x.dtype)) if x.is_sparse else unbroadcast(x).to(_widen(x.dtype)).expand_as(x)
+
+
+def _key(value: Any) -> Any:
+    if isinstance(value, list | tuple | dict):
+        return tuple(map(_key, value.items() if isinstance(value, dict) else value))
+    return id(value) if isinstance(value, torch.Tensor) else (type(value), value)

@@ -1,0 +1,196 @@
+"""Shorten a tape: dissolve its final sum, drop what is not needed, and roll loops up.
+
+The steps of a Python loop leave like operations on different elements. Those that do not wait for
+each other become one vector operation, whatever their sizes. What is left of a recursion is a
+string of short operations, which the interpreter runs as they are.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .tape import ID, Op, Ops, at, compact, is_constant, numbers, spell, take, varies
+
+_SHALLOW = 48  # a deeper operation is taken to follow a recursion, so its past tells nothing
+_LEAST_MERGED = 8  # fewer like operations are a coincidence, and merging would stop their fusion
+_LONGEST_MERGED = 4096  # operations longer than this on average gain nothing
+
+
+class Rolled(Ops):
+    """The function is ``constant`` plus the elements of all operations, times their weights."""
+
+    constant = 0.0
+    #: Further elements that are to be computed.
+    watched: np.ndarray
+
+
+def roll(tape: Ops, total: Any, watched: np.ndarray) -> Rolled:
+    pruner, rolled = _Pruner(tape), Rolled()
+    pruner.weigh(total.item(), np.ones(1))
+    pruner.live[watched] = pruner.live[: tape.ops[0].size] = True
+    kept = {k: op for k in reversed(range(len(tape.ops))) if (op := pruner.visit(tape.ops[k]))}
+    live, rolled.constant = pruner.live, pruner.constant
+    del pruner
+    renamed = np.zeros(tape.size, ID)
+    for members in _classes(tape, kept):
+        merged = _merge([kept[k] for k in members], renamed, rolled)
+        names, done = numbers(merged), 0
+        for k in members:
+            old, size = tape.ops[k], kept[k].size
+            span = slice(old.start, old.start + old.size)
+            renamed[span][slice(None) if size == old.size else live[span]] = names[
+                done : done + size
+            ]
+            done += size
+    rolled.watched = renamed[watched]
+    return rolled
+
+
+class _Pruner:
+    """Walks back from the result, passing weights through whatever is linear."""
+
+    def __init__(self, tape: Ops) -> None:
+        self.weights, self.live = np.zeros(tape.size), np.zeros(tape.size, bool)
+        self.constant = 0.0
+
+    def weigh(self, operand: Any, weights: np.ndarray) -> None:
+        if type(operand) is int:
+            self.weights[operand] += weights[0] if len(weights) == 1 else weights.sum()
+        elif type(operand) is range:
+            self.weights[at(operand)] += weights
+        elif not is_constant(operand):
+            np.add.at(self.weights, operand, weights)
+        elif type(operand) is not float or operand:
+            self.constant += float(_times(weights, operand).sum())
+
+    def visit(self, op: Op) -> Op | None:
+        """What is left of an operation, once all later ones have been visited."""
+        span = slice(op.start, op.start + op.size)
+        weights, live = self.weights[span], self.live[span]
+        if np.count_nonzero(weights):
+            op = self._dissolve(op, weights, live)
+        count = np.count_nonzero(live)
+        if not count:
+            return None
+        if op.kind == "foreign":
+            live[:] = True
+        elif count < op.size:
+            op = _restrict(op, live)
+        for operand in op.operands:
+            if not is_constant(operand):
+                self.live[at(operand)] = True
+        return op
+
+    def _dissolve(self, op: Op, weights: np.ndarray, live: np.ndarray) -> Op:
+        operands = op.operands
+        if op.kind == "sum":
+            self.weigh(operands[0], weights[spell(op.detail, op.count)])
+            return op
+        if op.kind == "disguise":
+            self.weigh(operands[0], weights)
+            return op
+        if op.kind == "fma":
+            a, b, c = operands
+            if is_constant(b):
+                self.weigh(a, _times(weights, b))
+                self.weigh(c, weights)
+                return op
+            if not np.count_nonzero(live):
+                self.weigh(c, weights)
+                operands = (a, b, 0.0)
+        live |= weights != 0
+        return Op(
+            op.kind, op.start, op.size, op.count, operands, op.detail, compact(weights.copy())
+        )
+
+
+def _times(weights: np.ndarray, factor: Any) -> np.ndarray:
+    """A product in which a masked element, of weight zero, may be anything."""
+    if type(factor) is float and factor - factor == 0:
+        return weights if factor == 1 else weights * factor
+    return np.multiply(weights, factor, out=np.zeros(len(weights)), where=weights != 0)
+
+
+def _restrict(op: Op, live: np.ndarray) -> Op:
+    """The operation on some of its elements."""
+    places = own = np.flatnonzero(live)
+    detail = op.detail
+    if op.kind == "sum":
+        rows = spell(op.detail, op.count)
+        places = np.flatnonzero(live[rows])
+        if not len(places):
+            return Op("fma", op.start, len(own), len(own), (1.0, 0.0, 0.0))
+        detail = compact((np.cumsum(live, dtype=ID) - 1)[rows[places]])
+    operands = tuple(compact(take(operand, places)) for operand in op.operands)
+    weight = None if op.weight is None else compact(take(op.weight, own))
+    return replace(
+        op, size=len(own), count=len(places), operands=operands, detail=detail, weight=weight
+    )
+
+
+def _classes(tape: Ops, kept: dict[int, Op]) -> list[list[int]]:
+    """Like operations that can run as one, in an order in which they can.
+
+    Near the input, operations are alike if they were computed alike, so they lie at one depth.
+    Further on, if they are used alike, so they lie at one height above the result.
+    """
+    names: dict[Any, int] = {}
+    name: dict[int, int] = {}
+    depth: dict[int, int] = {}
+    forms, sources = {}, {}
+    members: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for k, op in reversed(kept.items()):
+        sources[k] = owners = [tape.owners(operand) for operand in op.operands]
+        depth[k] = 1 + max([depth[j] for some in owners for j in some], default=-bool(k == 0))
+        forms[k] = (op.kind, op.weight is None, op.kind == "foreign" and op.detail.key)
+        if depth[k] <= _SHALLOW:
+            past = [name[s[0]] if len(s) == 1 else frozenset([name[j] for j in s]) for s in owners]
+            name[k] = names.setdefault((forms[k], *past), len(names))
+            members[depth[k], name[k]].append(k)
+    uses: dict[int, set[tuple[int, int]]] = defaultdict(set)
+    height: dict[int, int] = defaultdict(int)
+    for k in (k for k in kept if depth[k] > _SHALLOW):
+        key = (frozenset(uses.pop(k, ())), forms[k], *map(bool, sources[k]))
+        own = names.setdefault(key, len(names))
+        members[_SHALLOW + len(kept) + 1 - height[k], own].append(k)
+        for slot, owners_ in enumerate(sources[k]):
+            for j in owners_:
+                uses[j].add((own, slot))
+                height[j] = max(height[j], height[k] + 1)
+    classes: list[list[int]] = []
+    for _, like in sorted(members.items()):
+        like.sort()
+        long = sum(kept[k].count for k in like) > _LONGEST_MERGED * len(like)
+        classes += [[k] for k in like] if len(like) < _LEAST_MERGED or long else [like]
+    return classes
+
+
+def _merge(ops: Sequence[Op], renamed: np.ndarray, rolled: Rolled) -> Op:
+    first, sizes, counts = ops[0], [op.size for op in ops], [op.count for op in ops]
+    operands = []
+    for slot, parts in enumerate(zip(*(op.operands for op in ops))):
+        if len(ops) == 1 and type(parts[0]) is int:
+            operands.append(renamed.item(parts[0]))
+        elif len(ops) == 1:
+            operands.append(parts[0] if is_constant(parts[0]) else compact(renamed[at(parts[0])]))
+        else:  # only the pattern of a foreign operation is as long as its result
+            joined = _join(parts, sizes if slot else counts)
+            operands.append(compact(renamed[joined] if varies(joined) else joined))
+    detail, weight = first.detail, first.weight
+    if len(ops) > 1 and first.kind == "sum":
+        offsets = np.repeat(np.cumsum([0, *sizes[:-1]], dtype=ID), counts)
+        detail = compact(_join([op.detail for op in ops], counts) + offsets)
+    if len(ops) > 1 and weight is not None:
+        weight = compact(_join([op.weight for op in ops], sizes))
+    merged = rolled.append(first.kind, sum(sizes), sum(counts), tuple(operands), detail)
+    merged.weight = weight
+    return merged
+
+
+def _join(parts: Sequence[Any], counts: list[int]) -> np.ndarray:
+    if all(type(part) in (int, float) for part in parts):
+        return np.repeat(np.array(parts, ID if type(parts[0]) is int else float), counts)
+    return np.concatenate([spell(part, count) for part, count in zip(parts, counts)])
