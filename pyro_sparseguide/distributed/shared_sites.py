@@ -8,12 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SparseGuideWarning, name_sites
-from ..model.log_joint import LogJoint
+from ..model.log_joint import FAILURES, LogJoint
 from ..model.prototype import Prototype
 from ..model.running import sample_sites
+from ..model.terms import is_factor, reads_any
 from ..structure.interactions import Interactions
 from ..structure.sparsity import Sparsity
 from .ranks import Ranks
+
+_SPREADS = (0.3, 1.0, 3.0, 10.0)  # of the points compared, since a penalty may be zero at some
 
 
 @contextmanager
@@ -43,6 +46,54 @@ def prior_weights(prototype: Prototype, shared: Sequence[str], ranks: Ranks) -> 
             "out in the model, for example with MixtureSameFamily."
         )
     return dict.fromkeys(shared, 1 / ranks.size)
+
+
+def common_factors(joint: LogJoint, shared: Sequence[str], ranks: Ranks) -> list[str]:
+    """The factors that are the same function of the shared sites on every rank: part of the prior.
+
+    A factor that holds a rank's own data differs from rank to rank. An observation that is the
+    same everywhere may be either, so it only earns a warning.
+    """
+    with failing_together(ranks):
+        own, factors = _shared_terms(joint, shared)
+    views = ranks.gather(own)
+    same = [name for name in own if ranks.size > 1 and all(v.get(name) == own[name] for v in views)]
+    if repeated := [name for name in same if name not in factors]:
+        warnings.warn(
+            f"Every rank has the same data at {name_sites(repeated)}, which therefore count once "
+            "for each rank. If they are one set of observations, add the site to shared.",
+            SparseGuideWarning,
+            stacklevel=4,
+        )
+    return [name for name in same if name in factors]
+
+
+def _shared_terms(joint: LogJoint, shared: Sequence[str]) -> tuple[dict[str, list[str]], set[str]]:
+    """The sites that read no private latent, with their totals at points common to all ranks."""
+    common = np.append(
+        shared_coordinates(joint, shared), np.arange(joint.layout.dim, len(joint.start))
+    )
+    private = [name for name in joint.layout.sites if name not in shared]
+    totals: dict[str, list[str]] = {}
+    factors: set[str] = set()
+    for k, spread in enumerate(_SPREADS):
+        point = joint.probe.copy()
+        point[common] = spread * np.random.default_rng(k).standard_normal(len(common))
+        with joint.at(point) as flat:
+            try:
+                _, terms, trace = joint.run(flat)
+            except FAILURES:
+                continue
+            latents = [trace.nodes[name]["value"] for name in private]
+            for name, term in terms:
+                if name in shared or name in private or not term.requires_grad:
+                    continue
+                if name in totals or not reads_any(term, latents):
+                    totals.setdefault(name, []).append(f"{term.sum().item():.10g}")
+                    factors |= {name} if is_factor(trace.nodes[name]) else set()
+        if not totals:
+            break
+    return totals, factors
 
 
 def shared_coordinates(joint: LogJoint, shared: Sequence[str]) -> np.ndarray:

@@ -39,8 +39,12 @@ class SparseAdapter:
             last = shared_sites.shared_coordinates(traced.joint, self.shared)
             found = shared_sites.join_shared(found, last) if self.shared else found
             plates = subsampled_plates(self.guide, prototype)
-            sparsity = choose_sparsity(self.options, layout, lambda: found, plates, last)
-            start = Gaussian.diagonal(prototype.start, sparsity.pattern, self.options.init_scale)
+            sparsity = choose_sparsity(
+                self.options, layout, lambda: found, plates, last, traced.joint
+            )
+            start = Gaussian.diagonal(
+                traced.joint.start[: layout.dim], sparsity.pattern, self.options.init_scale
+            )
         else:
             self.core.shape.layout.check_same(layout)
             sparsity, start = self.core.shape.sparsity, self.core.gaussian(self.guide)
@@ -50,7 +54,7 @@ class SparseAdapter:
             raise ValueError(
                 "The guide's pattern does not fit these data: elements of "
                 f"{name_sites(sites_of(layout.sizes, rows[outside]))} now interact in other ways, "
-                "as after a change of grouping. Leave out guide=, or build a new guide."
+                "as after a change of grouping or in another branch of the model. Leave out guide=."
             )
         usable = found.complete and (sparsity.truncated or not outside.any())
         return Start(sparsity, start, found if usable else None)

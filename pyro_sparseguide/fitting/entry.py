@@ -14,8 +14,8 @@ from ..model.bound import read_arguments
 from ..model.running import Call, store_restored_on_error
 from ..results.result import FitResult
 from ..seeds import resolve_seed, seeded
+from .confirm import find_confirmed_gaussian
 from .request import Request
-from .search import find_gaussian
 from .stages import hand_over, study_model
 
 
@@ -59,7 +59,7 @@ def fit(
     request = Request(call, guide, paper, max_steps, seed, show, shared or (), ranks)
     with seeded(seed), store_restored_on_error(), torch.inference_mode(False):
         study = study_model(request)
-        solution = find_gaussian(study)
+        solution = find_confirmed_gaussian(study)
         record = hand_over(solution)
     if record.outcome.trouble:
         message = f"The fit has not converged: {record.outcome.trouble}."

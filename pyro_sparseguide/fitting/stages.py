@@ -9,10 +9,10 @@ from ..distributed import shared_sites
 from ..graph.density import CompiledDensity
 from ..model.bound import BoundModel
 from ..model.log_joint import LogJoint
+from ..model.parameters import ReadParameters
 from ..model.prototype import Prototype
 from ..model.tracing import TracedModel
 from ..results.record import FitRecord
-from ..upstream.of_pyro import stored_constraint
 from ..variational.objective import Objective, Outcome
 from .adapters import Adapter, Start, adapt
 from .request import Request
@@ -37,14 +37,24 @@ def study_model(request: Request) -> Study:
     """Trace the model and choose the pattern."""
     adapter, shared, ranks = adapt(request), request.shared, request.ranks
     with shared_sites.failing_together(ranks):
-        prototype = Prototype(request.call, adapter.options.init_loc_fn, honour=True)
+        reader = ReadParameters(adopt=True)
+        prototype = Prototype(request.call, adapter.options.init_loc_fn, None, True, reader)
         _refuse_subsampled_latents(prototype)
-        weights = shared_sites.prior_weights(prototype, shared, ranks)
-        traced = TracedModel(LogJoint(prototype, weights))
+        joint = LogJoint(prototype, shared_sites.prior_weights(prototype, shared, ranks))
+    if shared and (common := shared_sites.common_factors(joint, shared, ranks)):
+        joint = LogJoint(prototype, dict.fromkeys([*shared, *common], 1 / ranks.size))
+    return trace_model(request, adapter, prototype, joint)
+
+
+def trace_model(
+    request: Request, adapter: Adapter, prototype: Prototype, joint: LogJoint, obstacle: str = ""
+) -> Study:
+    with shared_sites.failing_together(request.ranks):
+        traced = TracedModel(joint, obstacle)
         traced.density  # noqa: B018 - its errors belong with the other ranks' set-up errors
         start = adapter.read(prototype, traced)
-    if shared:
-        shared_sites.agree(traced.joint, start.sparsity, shared, ranks)
+    if request.shared:
+        shared_sites.agree(joint, start.sparsity, request.shared, request.ranks)
     return Study(request, adapter, prototype, traced, start)
 
 
@@ -59,9 +69,10 @@ def hand_over(solution: Solution) -> FitRecord:
     elbo = objective.given(params).estimate_elbo(gaussian)
     if isinstance(traced.density, CompiledDensity):
         traced.density.release()
-    values = {n: (leaf.detach().clone(), stored_constraint(n)) for n, leaf in joint.params.items()}
+    values = prototype.parameters.values()
     data, spread = (call.args, call.kwargs), request.ranks.size > 1
     bound = BoundModel(call.model, data, joint.layout, values, loc, spread, traced)
+    bound.keep()
     return FitRecord(sparsity, bound, replace(outcome, gaussian=gaussian), elbo)
 
 

@@ -1,6 +1,7 @@
 """Match a guide to a model: choose its structure, and notice when a later call does not fit."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from pyro import poutine
 
 from ..errors import name_sites
+from ..model.dense_blocks import explain_block
 from ..model.layout import Layout
 from ..model.log_joint import LogJoint
 from ..model.prototype import Prototype, init_to_centre, init_where_fitting, without_blocks
@@ -47,9 +49,8 @@ def set_up(guide: Any, options: Options, args: tuple, kwargs: dict) -> tuple[Pro
             found |= TracedModel(LogJoint(context)).interactions(options.max_nnz)
         return prototype, choose_sparsity(options, layout, lambda: found, plates)
     traced = TracedModel(LogJoint(context))
-    return prototype, choose_sparsity(
-        options, layout, lambda: traced.interactions(options.max_nnz), plates
-    )
+    find = partial(traced.interactions, options.max_nnz)
+    return prototype, choose_sparsity(options, layout, find, plates, joint=traced.joint)
 
 
 def choose_sparsity(
@@ -58,14 +59,19 @@ def choose_sparsity(
     find: Callable[[], Interactions],
     plates: set[str],
     last: np.ndarray | None = None,
+    joint: LogJoint | None = None,
 ) -> Sparsity:
-    """:param last: coordinates that must end the order, in this order."""
+    """
+    :param last: coordinates that must end the order, in this order.
+    :param joint: the model's density, from which to explain a dense block.
+    """
     supplied = options.structure is not None
     found = read_structure(options.structure, layout.sizes) if supplied else find()
     stages = elimination_stages(layout, plates)
     if last is not None:
         stages[last] = np.arange(1, len(last) + 1)
-    sparsity = build_sparsity(found, layout.sizes, options.max_nnz, stages, supplied)
+    explain = partial(explain_block, joint)
+    sparsity = build_sparsity(found, layout.sizes, options.max_nnz, stages, supplied, explain)
     check_separable(layout, sparsity.pattern, plates)
     return sparsity
 
@@ -119,7 +125,12 @@ class CallChecker:
         ):
             return
         with store_restored_on_error(), torch.random.fork_rng(devices=[]):
-            prototype = Prototype(call, init_to_centre, keep=self._layout.sites)
+            try:
+                prototype = Prototype(call, init_to_centre, keep=self._layout.sites)
+            except Exception:
+                # It needs its caller's handlers, as when forecasting, and they match the shapes.
+                # Any other fault comes up again when the caller runs the model.
+                return
             shapes = {site.name: site.shape for site in prototype.layout}
             shapes |= {
                 n: tuple(v.shape) for n, v in prototype.held.items() if n not in self._observed

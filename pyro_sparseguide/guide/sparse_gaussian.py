@@ -92,7 +92,7 @@ class AutoSparseGaussian(AutoContinuous):
         plates = self._create_plates(*args, **kwargs)
         result = {}
         for site, free in self._draw(plates):
-            transform = site.transform
+            transform, free = site.transform, free if site.dtype is None else free.to(site.dtype)
             value, log_density = transform(free), 0.0
             if poutine.get_mask() is not False:
                 volume = transform.log_abs_det_jacobian(free, value)
@@ -127,7 +127,10 @@ class AutoSparseGaussian(AutoContinuous):
     ) -> dict[str, torch.Tensor]:
         """Marginal quantiles of each site, of shape ``(len(quantiles), *site shape)``."""
         gaussian, layout = self._gaussian(*args, **kwargs), self._layout
-        return {s.name: site_quantiles(s, gaussian, quantiles).to(layout.dtype) for s in layout}
+        return {
+            site.name: site_quantiles(site, gaussian, quantiles).to(site.dtype or layout.dtype)
+            for site in layout
+        }
 
     def covariance(self, a: str, b: str | None = None, *, constrained: bool = True) -> torch.Tensor:
         """The covariance of two sites, or of one, with shape ``(*shape of a, *shape of b)``.

@@ -1,22 +1,43 @@
 """The model and data behind a result, for the things that need to run them again."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pyro.poutine.messenger import Messenger
 
 from ..errors import name_sites
 from ..graph.density import Conditioned, Density
-from ..seeds import seeded
+from ..seeds import exclusive, seeded
+from ..upstream.of_pyro import private_store, stored_entries
+from .agreement import check_unchanged
+from .batched import Tensors, over_draws
 from .layout import Layout
 from .log_joint import LogJoint
+from .parameters import ReadParameters, holding
+from .predictions import computed_sites, counted_rows, pointwise, predicted
 from .prototype import Prototype, init_where_fitting
-from .running import Call, Substitute, is_data, sample_sites, site_log_prob
+from .running import Call, Substitute, sample_sites
+from .surroundings import Surroundings, detached_copy
+from .terms import is_data
 from .tracing import TracedModel
+
+#: Gives that many unconstrained draws.
+Source = Callable[[int], np.ndarray]
+
+_BLOCK = 2**22  # coordinates that are drawn at a time, so that memory does not grow with the draws
+
+
+class Observed(NamedTuple):
+    """One observed site."""
+
+    site: dict[str, Any]
+    value: torch.Tensor
+    #: A mask of the terms that are observations, or ``None`` if all are.
+    counted: torch.Tensor | None
+    log_likelihood: torch.Tensor | None
 
 
 @dataclass
@@ -33,11 +54,13 @@ class BoundModel:
     traced: TracedModel | None = field(default=None, repr=False)
     #: For a fit loaded without data, what its file says of their shapes.
     outline: Any = None
+    surroundings: Surroundings | None = field(default=None, repr=False)
 
-    def with_data(self, args: Sequence[Any] | None, kwargs: Mapping | None) -> "BoundModel":
-        if args is None and kwargs is None:
-            return self
-        return replace(self, data=read_arguments(args, kwargs), traced=None)
+    def keep(self) -> None:
+        """From now on, run the model on its data and weights as they are at this moment."""
+        self.surroundings = Surroundings(self.model, self.data)
+        if self.traced is not None:
+            self.traced.joint.surroundings = self.surroundings
 
     def density(self) -> Density:
         """The log density of the latents, with the parameters at their fitted values."""
@@ -49,74 +72,130 @@ class BoundModel:
         if self.traced is None:
             with self._bound() as prototype:
                 self.layout.check_same(prototype.layout)
-                self.traced = TracedModel(LogJoint(prototype))
-                self.traced.density  # noqa: B018 - traced while the parameters are in place
+                traced = TracedModel(LogJoint(prototype))
+                traced.density  # noqa: B018 - traced while the parameters are in place
+                traced.joint.surroundings = Surroundings(self.model, self.data)
+            self.traced = traced
+        elif self.traced.branches:
+            check_unchanged(self.traced.joint)
         values = (
             self.params[name][0] for name, _ in self.traced.joint.names()[len(self.layout.sites) :]
         )
         held = np.concatenate([[], *(value.double().numpy().ravel() for value in values)])
         return Conditioned(self.traced.density, held)
 
-    def check_model(self) -> None:
+    def check_model(self) -> dict[str, torch.Tensor]:
+        """Returns the weights of the model's modules, by their names as parameters."""
         with self._bound() as prototype:
             self.layout.check_same(prototype.layout)
+        return prototype.parameters.weights
 
-    def predict(self, draws: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-        def collect(trace: Any) -> dict[str, torch.Tensor]:
-            sites = (s for s in sample_sites(trace) if type(s["fn"]).__name__ != "Unit")
-            return {s["name"]: s["value"] for s in sites if s["name"] not in draws}
-
-        with self._bound(drawing=True) as prototype:
+    def predict(self, source: Source, count: int, args: Any = None, kwargs: Any = None) -> Tensors:
+        """Draws of every site but the fitted ones, on the fitted data or on these."""
+        given = args is not None or kwargs is not None
+        data = detached_copy(read_arguments(args, kwargs)) if given else None
+        with self._bound(data, drawing=True) as prototype:
             self.layout.check_shapes({site.name: site.shape for site in prototype.layout})
-            return _over_draws(prototype.call, draws, collect, _Redraw())
+            fitted = self.layout.sites
+            return self._collect(prototype, source, count, lambda trace: predicted(trace, fitted))
 
-    def observations(self, draws: dict[str, torch.Tensor] | None) -> tuple[dict, dict]:
-        """The observed sites of one run, and if given draws, their pointwise log likelihood."""
+    def computed(self, names: Sequence[str], source: Source, count: int) -> Tensors:
+        """Draws of deterministic sites."""
+        with self._bound() as prototype:
+            known = [site["name"] for site in computed_sites(prototype.trace)]
+            for name in names:
+                if name in prototype.trace.nodes and name not in known:
+                    raise ValueError(
+                        f"Site {name!r} is neither a continuous latent nor deterministic. Use "
+                        "predict for draws of it; a pyro.param is shown when the result is printed."
+                    )
+                if name not in known:
+                    raise self.layout.unknown(name, known)
+            if prototype.enumerated:
+                raise NotImplementedError(
+                    f"Deterministic {name_sites(names)} cannot be summarised where "
+                    f"{name_sites(prototype.enumerated)} is summed out. predict draws the discrete "
+                    "sites from their priors, and pyro.infer.infer_discrete from their posteriors."
+                )
+            return self._collect(
+                prototype, source, count, lambda t: {name: t.nodes[name]["value"] for name in names}
+            )
 
-        def collect(trace: Any) -> dict[str, torch.Tensor]:
-            return {s["name"]: site_log_prob(s) for s in sample_sites(trace) if is_data(s)}
+    def observations(self, free: np.ndarray | None) -> dict[str, Observed]:
+        """The observed sites and, if given unconstrained draws, their pointwise log likelihood."""
+
+        def masks(trace: Any) -> dict[str, Any]:
+            rows = {s["name"]: counted_rows(s) for s in sample_sites(trace) if is_data(s)}
+            return {name: mask for name, mask in rows.items() if mask is not None}
+
+        def read(trace: Any) -> dict[Any, torch.Tensor]:
+            counted = {(name,): mask for name, mask in masks(trace).items()}
+            return pointwise(trace, self.layout.dtype) | counted
 
         with self._bound() as prototype:
             self.layout.check_same(prototype.layout)
-            sites = {s["name"]: s for s in sample_sites(prototype.trace) if is_data(s)}
-            if draws is not None and prototype.enumerated:
+            found: dict[Any, torch.Tensor] = {}
+            counted = masks(prototype.trace)
+            if free is not None and prototype.enumerated:
                 raise NotImplementedError(
                     "The pointwise log likelihood is not available where "
                     f"{name_sites(prototype.enumerated)} is summed out. Pass log_likelihood=False, "
                     "or write the mixture with MixtureSameFamily."
                 )
-            return sites, {} if draws is None else _over_draws(prototype.call, draws, collect)
+            if free is not None:
+                found = self._collect(prototype, _in_turn(free), len(free), read)
+                counted = {name: found[name,].any(0) for name in counted}
+            sites = {s["name"]: s for s in sample_sites(prototype.trace) if is_data(s)}
+            return {
+                name: Observed(s, s["value"].detach().clone(), counted.get(name), found.get(name))
+                for name, s in sites.items()
+            }
+
+    def _collect(self, prototype: Prototype, source: Source, count: int, read: Callable) -> dict:
+        step, call = max(_BLOCK // self.layout.dim, 1), prototype.call
+        sizes = (min(step, count - start) for start in range(0, count, step))
+        blocks = (self.layout.constrain(source(size)) for size in sizes)
+        return over_draws(lambda values: read(call.run(Substitute(values))), blocks, count)
 
     @contextmanager
-    def _bound(self, drawing: bool = False) -> Iterator[Prototype]:
+    def _bound(self, data: Any = None, drawing: bool = False) -> Iterator[Prototype]:
         """A first run of the model, with its parameters at their fitted values for the while."""
-        if self.data is None:
+        if (data := data or self.data) is None:
             raise ValueError(
                 "This fit was loaded without its data, so the model cannot be run. Pass them as "
                 "load(path, model, model_args, model_kwargs)."
             )
+        if self.traced is not None:
+            check_unchanged(self.traced.joint)
         start = init_where_fitting(self.layout.constrain(self.centre))
-        with seeded(0):
-            keep = self.layout.sites if drawing else None
-            prototype = Prototype(Call(self.model, *self.data), start, keep, honour=True)
-        before = {name: leaf.detach().clone() for name, leaf in prototype.params.items()}
-        shapes = {name: value.shape for name, (value, _) in self.params.items()}
-        wrong = [name for name, value in before.items() if shapes.get(name) != value.shape]
-        if wrong:
-            raise ValueError(
-                f"The model does not match the fit: its parameter {wrong[0]!r} is new or has "
-                "another shape. Use the model that was fitted."
-            )
-        try:
-            for name, leaf in prototype.params.items():
-                leaf.data.copy_(self.params[name][0])
-            yield prototype
-        finally:
-            for name, leaf in prototype.params.items():
-                leaf.data.copy_(before[name])
+        keep, reader = self.layout.sites if drawing else None, ReadParameters(True, self.params)
+        with exclusive(), self._restored():
+            others = {n: entry for n, entry in stored_entries().items() if n not in self.params}
+            with private_store(others):
+                with seeded(0):
+                    prototype = Prototype(Call(self.model, *data), start, keep, True, reader)
+                with holding(self._fitted(reader.leaves)):
+                    yield prototype
+
+    def _fitted(self, leaves: Tensors) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        """Each parameter's tensor with its fitted value. Format 1 holds no frozen ones."""
+        for name, leaf in leaves.items():
+            known = self.params[name][0].shape if name in self.params else None
+            if known != leaf.shape and (known is not None or leaf.requires_grad):
+                raise ValueError(
+                    f"The model does not match the fit: its parameter {name!r} is new or has "
+                    "another shape. Use the model that was fitted."
+                )
+        names = leaves.keys() & self.params.keys()
+        return [(leaves[n], self.params[n][0].to(leaves[n].dtype, copy=True)) for n in names]
+
+    def _restored(self) -> Any:
+        return self.surroundings.restored() if self.surroundings else nullcontext()
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"traced": None}
+        with self._restored():
+            data = detached_copy(self.data)
+        return self.__dict__ | {"data": data, "traced": None, "surroundings": None}
 
 
 def read_arguments(args: Any, kwargs: Any) -> tuple[tuple, dict[str, Any]]:
@@ -130,19 +209,13 @@ def read_arguments(args: Any, kwargs: Any) -> tuple[tuple, dict[str, Any]]:
     return tuple(args or ()), dict(kwargs or {})
 
 
-class _Redraw(Messenger):
-    """Draw observed sites afresh, in the shape of their data."""
+def _in_turn(free: np.ndarray) -> Source:
+    """Hands out these draws in their order."""
+    taken = 0
 
-    def _pyro_sample(self, msg: Any) -> None:
-        if is_data(msg):
-            fn, shape = msg["fn"], msg["value"].shape
-            batch = torch.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
-            msg["value"] = fn.expand(batch).sample()
+    def take(count: int) -> np.ndarray:
+        nonlocal taken
+        taken += count
+        return free[taken - count : taken]
 
-
-def _over_draws(call: Call, draws: dict, collect: Callable, *handlers: Any) -> dict:
-    rows = []
-    with torch.no_grad():
-        for values in zip(*draws.values()):
-            rows.append(collect(call.run(Substitute(dict(zip(draws, values))), *handlers)))
-    return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+    return take

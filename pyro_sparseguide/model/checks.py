@@ -1,7 +1,7 @@
 """Errors for models and data that cannot be fitted, naming the site at fault."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from math import prod
 from typing import Any
 
@@ -9,12 +9,13 @@ import numpy as np
 import torch
 
 from ..errors import SparseGuideWarning
-from ..upstream.of_pyro import own_mask
-from .running import is_data, site_log_prob, tensors_in
+from ..upstream.of_pyro import declines_validation, refuses_value, validates_by_default, validation
+from .running import tensors_in
+from .terms import is_data, site_log_prob, unwrap
 
 ONE_DTYPE = (
-    "Give the data and every prior one dtype: convert the data with .float(), or call "
-    "torch.set_default_dtype(torch.float64) first."
+    "Pyro cannot run it either. Give both operands one dtype: convert the data with .float(), or "
+    "call torch.set_default_dtype(torch.float64) first."
 )
 
 
@@ -39,11 +40,48 @@ def check_start(name: str, valid: torch.Tensor, support: Any) -> None:
         )
 
 
-def check_data(site: dict[str, Any]) -> None:
-    """Observed values that count must be finite and within the distribution's support."""
-    if not is_data(site):
-        return
+def describe_discrete(name: str, fn: Any) -> str:
+    head = f"Continuous inference cannot handle discrete sample site {name!r}. "
+    manual = "See https://pyro.ai/examples/enumeration.html ."
+    if getattr(fn, "has_enumerate_support", False):
+        return head + (
+            "Have it summed out by marking it with infer={'enumerate': 'parallel'} (and use "
+            f"TraceEnum_ELBO in your own loop), or hide it with poutine.block. {manual}"
+        )
+    return head + (
+        f"Pyro cannot list the values of a {type(unwrap(fn)[0]).__name__}, so it cannot sum them "
+        "out. Sample it from a Categorical over 0, ..., K that is marked with "
+        f"infer={{'enumerate': 'parallel'}}, or sum it out by hand in a pyro.factor. {manual}"
+    )
+
+
+def draw(name: str, fn: Any) -> torch.Tensor:
+    try:
+        return fn.sample()
+    except (NotImplementedError, AssertionError) as error:
+        raise NotImplementedError(
+            f"Site {name!r} cannot be drawn from its {type(unwrap(fn)[0]).__name__} ({error!r}). "
+            "Give that distribution a sample method or, if it is a hidden Markov model, duration=."
+        ) from error
+
+
+def check_enumerable(site: dict[str, Any], log_prob: torch.Tensor) -> None:
+    """Enumeration takes the dimensions left of the plates, so no site may use those itself."""
+    plates = {frame.dim for frame in site["cond_indep_stack"] if frame.vectorized}
+    if any(
+        size > 1 and dim not in plates for dim, size in enumerate(log_prob.shape, -log_prob.ndim)
+    ):
+        raise ValueError(
+            f"Site {site['name']!r} has batch shape {tuple(log_prob.shape)}, with a dimension that "
+            "no plate declares, which enumeration needs. Put it in a pyro.plate, or use to_event."
+        )
+
+
+def score_start(site: dict[str, Any]) -> torch.Tensor:
+    """A site's terms in the first run, or an error if its data cannot be scored."""
     name, fn, value = site["name"], site["fn"], site["value"]
+    if not is_data(site):
+        return site_log_prob(site)
     if not isinstance(value, torch.Tensor):
         raise ValueError(
             f"Site {name!r} observes a {type(value).__name__}. Convert it with torch.as_tensor."
@@ -51,13 +89,11 @@ def check_data(site: dict[str, Any]) -> None:
     try:
         log_prob = site_log_prob(site)
     except (RuntimeError, IndexError) as error:
-        _check_support(site)
+        check_observed(site, True)
         raise ValueError(
             f"Site {name!r} cannot score observed values of shape {tuple(value.shape)} and dtype "
             f"{value.dtype} under a distribution of shape {tuple(fn.shape())}: {error}"
         ) from error
-    if not log_prob.isfinite().all() or value.isfinite().all():
-        _check_support(site)
     rows = value.shape[: value.dim() - fn.event_dim].numel()
     if rows > 1 and rows == prod(fn.batch_shape) and log_prob.numel() == rows**2:
         warnings.warn(
@@ -67,29 +103,77 @@ def check_data(site: dict[str, Any]) -> None:
             SparseGuideWarning,
             stacklevel=2,
         )
+    return log_prob
 
 
-def check_finite(site: dict[str, Any]) -> None:
-    log_prob = site_log_prob(site)
-    bad = ~log_prob.isfinite()
-    if bad.any():
+def check_observed(site: dict[str, Any], fixed: bool) -> None:
+    """Observed values that count must be finite and, if the support is ``fixed``, within it."""
+    if not is_data(site):
+        return
+    name, value = site["name"], site["value"]
+    inner, counted = unwrap(site["fn"], site["mask"])
+    if not value.isfinite().all():
+        rows = torch.as_tensor(True if counted is None else counted)[
+            (..., *[None] * inner.event_dim)
+        ]
+        for bad, what in ((value.isnan() & rows, "nan"), (value.isinf() & rows, "infinite")):
+            if bad.any() and not _has_finite_terms(site):
+                raise ValueError(
+                    f"Site {name!r} has no finite log density: {count(bad, 'observed values')} are "
+                    f"{what}. Drop those rows, or replace them with a finite value and mask them "
+                    "with poutine.mask."
+                )
+    fault = describe_outside(site) if fixed else ""
+    if fault and (validates_by_default() or not _has_finite_terms(site)):
         raise ValueError(
-            f"Site {site['name']!r} has log density {log_prob[bad][0].item()} at the starting "
-            f"point, in {_count(bad, 'terms')}. Look for nan or infinite covariates and invalid "
-            "distribution parameters there, or start elsewhere with init_loc_fn."
+            f"{fault} Correct, drop or mask those rows, choose another distribution, or, if its "
+            "density is meant for them, build it with validate_args=False."
         )
 
 
-def check_gradient(site: dict[str, Any], inputs: list[torch.Tensor]) -> None:
-    total = site_log_prob(site).sum()
-    if not total.requires_grad:
-        return
-    gradients = torch.autograd.grad(total, inputs, retain_graph=True, allow_unused=True)
-    if all(g is None or g.isfinite().all() for g in gradients):
+def describe_outside(site: dict[str, Any]) -> str:
+    """Which observed values count and are refused by their distribution; empty if none."""
+    inner, counted = unwrap(site["fn"], site["mask"])
+    try:
+        bad = ~inner.support.check(site["value"])
+        bad = bad if counted is None else bad & counted
+    except (NotImplementedError, AttributeError, ValueError, RuntimeError):
+        return ""  # the distribution does not say
+    if not bad.any():
+        return ""
+    lenient = declines_validation(inner) or not refuses_value(inner, site["value"])
+    if lenient and _has_finite_terms(site):
+        return ""
+    return (
+        f"Site {site['name']!r} has {count(bad, 'observed values')} outside the support of its "
+        f"distribution, {_brief(inner.support)}."
+    )
+
+
+def check_bounds(site: dict[str, Any]) -> None:
+    """For a model with no finite start: whether latent bounds that exclude the data are why."""
+    if is_data(site) and not _has_finite_terms(site) and (fault := describe_outside(site)):
+        raise ValueError(f"{fault} If the bounds are latent, start them wider with init_loc_fn.")
+
+
+def check_finite(name: str, terms: torch.Tensor) -> None:
+    bad = ~terms.isfinite()
+    if bad.any():
+        raise ValueError(
+            f"Site {name!r} has log density {terms[bad][0].item()} at the starting point, in "
+            f"{count(bad, 'terms')}, and no other start that was tried is finite. Look for nan or "
+            "infinite covariates and invalid distribution parameters there, or give a start with "
+            "init_loc_fn."
+        )
+
+
+def check_gradient(site: dict[str, Any], gradient: np.ndarray) -> None:
+    """``gradient`` is that of the site's own terms."""
+    if np.isfinite(gradient).all():
         return
     bad = ~site["value"].isfinite()
     cause = (
-        f"{_count(bad, 'observed values')} are nan or infinite, which a mask does not stop"
+        f"{count(bad, 'observed values')} are nan or infinite, which a mask does not stop"
         if bad.any()
         else "a covariate may be nan or infinite, even in masked rows or a branch of torch.where"
     )
@@ -99,34 +183,10 @@ def check_gradient(site: dict[str, Any], inputs: list[torch.Tensor]) -> None:
     )
 
 
-def check_slopes(
-    names: list[tuple[str, int]], evaluate: Callable, point: np.ndarray, dtype: torch.dtype
-) -> None:
-    """Compare an untraced model's gradient with differences of its values, site by site."""
-    value, gradient = evaluate(point, True)
-    eps, rng = torch.finfo(dtype).eps, np.random.default_rng(0)
-
-    def disagrees(where: slice, step: float) -> bool:
-        move = np.zeros(len(point))
-        move[where] = step * rng.standard_normal(where.stop - where.start)
-        rise = (evaluate(point + move, False)[0] - evaluate(point - move, False)[0]) / 2
-        slack = 0.2 * (abs(rise) + np.linalg.norm(gradient * move)) + 20 * eps * (1 + abs(value))
-        return abs(rise - gradient @ move) > slack
-
-    ends = np.cumsum([size for _, size in names])
-    for end, (name, size) in list(zip(ends, names))[:: len(names) // 50 + 1]:
-        if all(disagrees(slice(end - size, end), k * eps ** (1 / 3)) for k in (3, 1, 0.5)):
-            raise ValueError(
-                f"The model's gradient in site {name!r} does not match its log density. The value "
-                "probably passes through math, NumPy, .item() or .detach(), which lose the "
-                "gradient. Use torch operations on it throughout."
-            )
-
-
 def check_fixed_support(site: dict[str, Any], support: Any) -> None:
     """``site`` comes from a run at another point than ``support`` did."""
     pairs = zip(tensors_in(site["fn"].support), tensors_in(support))
-    if any(now.requires_grad or not torch.equal(now, before) for now, before in pairs):
+    if any(now.requires_grad or not _is_same(now, before) for now, before in pairs):
         raise ValueError(
             f"The support of site {site['name']!r} depends on another latent or parameter, which "
             "a guide with fixed bounds would get wrong. Sample it on a fixed support and then "
@@ -134,46 +194,33 @@ def check_fixed_support(site: dict[str, Any], support: Any) -> None:
         )
 
 
-def _check_support(site: dict[str, Any]) -> None:
-    name, fn, value = site["name"], site["fn"], site["value"]
-    counted = _mask(site)
-    for bad, what in ((value.isnan(), "nan"), (value.isinf(), "infinite")):
-        bad = bad & counted.reshape(counted.shape + (1,) * fn.event_dim) if bad.any() else bad
-        if bad.any():
-            raise ValueError(
-                f"Site {name!r} has no finite log density: {_count(bad, 'observed values')} are "
-                f"{what}. Drop those rows, or replace them with a finite value and mask them "
-                "with poutine.mask."
-            )
+def has_moving_support(site: dict[str, Any]) -> bool:
+    """``site`` comes from a run whose latents require gradients."""
     try:
-        support = fn.support
-        bad = ~support.check(value) & counted
-    except (NotImplementedError, AttributeError, ValueError, RuntimeError):
-        return  # the distribution does not say
-    moving = any(True for _ in tensors_in(support))
-    if bad.any() and (not moving or not site_log_prob(site).isfinite().all()):
-        raise ValueError(
-            f"Site {name!r} has {_count(bad, 'observed values')} outside the support of its "
-            f"distribution, {support}. Correct or drop those rows, or choose another distribution."
-            + " If the bounds are latent, start them wider with init_loc_fn."
-            * moving
-        )
+        return any(tensor.requires_grad for tensor in tensors_in(site["fn"].support))
+    except NotImplementedError:
+        return False
 
 
-def _mask(site: dict[str, Any]) -> torch.Tensor:
-    """Which of a site's terms count, after ``poutine.mask`` and the distribution's own."""
-    mask = torch.as_tensor(True if site["mask"] is None else site["mask"])
-    fn, hidden = site["fn"], 0
-    while hasattr(fn, "base_dist"):
-        if own_mask(fn) is not None:
-            inner = torch.as_tensor(own_mask(fn))
-            mask = mask & (inner.all() if hidden else inner)
-        hidden += getattr(fn, "reinterpreted_batch_ndims", 0)
-        fn = fn.base_dist
-    return mask
+def _has_finite_terms(site: dict[str, Any]) -> bool:
+    try:
+        with validation(False):
+            return bool(site_log_prob(site).isfinite().all())
+    except (RuntimeError, IndexError):
+        return False
 
 
-def _count(bad: torch.Tensor, noun: str) -> str:
+def _is_same(a: torch.Tensor, b: torch.Tensor) -> bool:
+    """Equal, but for one of them being rounded to float32."""
+    return a.shape == b.shape and torch.allclose(a.double(), b.double(), rtol=1e-6, atol=0)
+
+
+def _brief(support: Any) -> str:
+    text = " ".join(str(support).split())
+    return text if len(text) < 100 else text.split("(")[0]
+
+
+def count(bad: torch.Tensor, noun: str) -> str:
     first = bad.nonzero()[0].tolist()
     where = f" (first at index {first[0] if len(first) == 1 else tuple(first)})" if first else ""
     return f"{int(bad.sum())} of {bad.numel()} {noun}{where}"

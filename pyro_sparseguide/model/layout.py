@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
@@ -30,12 +30,17 @@ class Site:
     support: Any
     plates: tuple[Plate, ...]
     start: int
+    #: The dtype in which the model takes the site, if it is not the layout's.
+    dtype: torch.dtype | None = None
 
-    @property
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
     def transform(self) -> Transform:
         return biject_to(self.support)
 
-    @property
+    @cached_property
     def is_real(self) -> bool:
         return self._innermost() == transforms.identity_transform
 
@@ -85,7 +90,7 @@ class Site:
 
 
 class Layout:
-    """The sites, end to end in the model's order, and the one dtype that they share."""
+    """The sites, end to end in the model's order, and the widest of their dtypes."""
 
     def __init__(self, sites: Iterable[Site], dtype: torch.dtype) -> None:
         self.sites, self.dtype = {site.name: site for site in sites}, dtype
@@ -97,10 +102,15 @@ class Layout:
 
     def __getitem__(self, name: str) -> Site:
         if name not in self.sites:
-            close = difflib.get_close_matches(str(name), list(self.sites), 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"It has {name_sites(self.sites)}."
-            raise ValueError(f"The fit has no latent site {name!r}. {hint}")
+            raise self.unknown(name)
         return self.sites[name]
+
+    def unknown(self, name: str, others: Iterable[str] = ()) -> ValueError:
+        """The error for a name that is neither a latent site's nor one of the ``others``."""
+        names = [*self.sites, *others]
+        close = difflib.get_close_matches(str(name), names, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"It has {name_sites(names)}."
+        return ValueError(f"The fit has no latent site {name!r}. {hint}")
 
     def logarithms(self) -> np.ndarray:
         """The coordinates of the logarithmic sites."""
@@ -114,7 +124,7 @@ class Layout:
     def constrain(self, flat: np.ndarray) -> dict[str, torch.Tensor]:
         return {
             site.name: site.constrain(flat[..., site.start : site.start + site.size]).to(
-                self.dtype, copy=True
+                site.dtype or self.dtype, copy=True
             )
             for site in self
         }

@@ -1,22 +1,45 @@
-"""The log density of a model's unconstrained latents, as Pyro computes it."""
+"""The log density of a model's unconstrained latents, as Pyro computes it but in float64."""
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from pyro import poutine
-from pyro.infer.mcmc.util import TraceEinsumEvaluator
 
 from ..graph.record import Recording, record
-from ..seeds import seeded
-from ..upstream.of_pyro import unvalidated
+from ..seeds import exclusive, seeded
+from ..upstream.of_pyro import validation
 from . import checks
+from .enumeration import marginal_terms
 from .layout import Layout
+from .parameters import holding
+from .precision import Widening
 from .prototype import Prototype
-from .running import Substitute, sample_sites, site_log_prob
+from .running import Substitute, sample_sites, tensors_in
+from .starts import other_start
+from .surroundings import Surroundings
+from .terms import site_log_prob
+
+FAILURES = (ValueError, OverflowError, torch.linalg.LinAlgError)  # of a point, not of the model
+_MANY_SITES = 200  # a run of more takes as long as many steps of a fit, so checks make few
+
+
+class Run(NamedTuple):
+    value: torch.Tensor
+    #: Each site's terms, Jacobians included, under its name.
+    terms: list[tuple[str, torch.Tensor]]
+    trace: Any
+
+
+class Reference(NamedTuple):
+    """What Pyro gave at a point."""
+
+    point: np.ndarray
+    value: float
+    gradient: np.ndarray | None
 
 
 class LogJoint:
@@ -27,73 +50,85 @@ class LogJoint:
 
     def __init__(self, prototype: Prototype, weights: Mapping[str, float] | None = None) -> None:
         self.call, self.layout = prototype.call, prototype.layout
-        self.params, self._weights = prototype.params, weights or {}
+        self.params, self._weights = prototype.parameters.learned, weights or {}
         self._leaves = list({id(leaf): leaf for leaf in self.params.values()}.values())
-        self.held = {name: value.clone() for name, value in prototype.held.items()}
-        self._enumerated = bool(prototype.enumerated)
-        frames = [f for site in sample_sites(prototype.trace) for f in site["cond_indep_stack"]]
+        self.held = {name: _wide(value).clone() for name, value in prototype.held.items()}
+        self._dtypes = {name: value.dtype for name, value in prototype.held.items()}
+        self._dtypes |= {site.name: site.dtype or self.layout.dtype for site in self.layout}
+        self._enumerated, sites = bool(prototype.enumerated), list(sample_sites(prototype.trace))
+        frames = [frame for site in sites for frame in site["cond_indep_stack"]]
         self._nesting = max((-frame.dim for frame in frames if frame.vectorized), default=0)
-        self._idle: dict[str, torch.Tensor] = {}
-        self.start = np.concatenate([prototype.start, *map(_flat, self._leaves)])
-        for site in sample_sites(prototype.trace):
-            checks.check_data(site)
-        for site in () if self._enumerated else sample_sites(prototype.trace):
-            checks.check_finite(site)
+        self.is_long = len(sites) > _MANY_SITES
+        #: Whether the model rounds a latent to float32 itself, so that its runs are noisy.
+        self.rounded = False
+        #: The latent elements that nothing reads, by site.
+        self.idle: dict[str, torch.Tensor] = {}
+        #: Points beside the start at which the model's branches matter.
+        self.visited: list[np.ndarray] = []
+        #: If set, every run sees the data and parameters as they are kept here.
+        self.surroundings: Surroundings | None = None
+        self._narrow, self._native = _has_float32(prototype), False
         self._rng = np.random.default_rng(0)
-        self._inspect(prototype)
+        self.start = np.concatenate([prototype.start, *map(_flat, self._leaves)])
+        with exclusive():
+            self._begin(prototype, sites)
+        prototype.start = self.start[: self.layout.dim]
+
+    @property
+    def probe(self) -> np.ndarray:
+        """A generic point near the start."""
+        return self.expected.point
 
     def set_params(self, point: np.ndarray) -> None:
         """Write the end of a point into the model's parameters."""
-        offset = self.layout.dim
-        for leaf in self._leaves:
-            part = torch.from_numpy(point[offset : offset + leaf.numel()])
-            leaf.data.copy_(part.view(leaf.shape))
-            offset += leaf.numel()
+        for leaf, value in self._split_params(point):
+            leaf.data.copy_(value)
 
     def names(self) -> list[tuple[str, int]]:
         """The owner of each run of coordinates in a point."""
         owners = {id(leaf): name for name, leaf in self.params.items()}
         return self.layout.sizes + [(owners[id(leaf)], leaf.numel()) for leaf in self._leaves]
 
-    def _run(self, flat: torch.Tensor) -> tuple[torch.Tensor, Any]:
-        """The log density and the trace."""
-        values, terms = dict(self.held), []
-        for site, piece in self.layout.split(flat):
-            free, transform = piece.reshape(site.free_shape), site.transform
-            values[site.name] = value = transform(free)
-            if site.name in self._idle:  # nothing pins these down, so they get a standard normal
-                idle = self._idle[site.name]
-                terms.append(torch.where(idle, -(free**2 + math.log(2 * math.pi)) / 2, 0).sum())
-                free = torch.where(idle, 0, free)
-                volume = transform.log_abs_det_jacobian(free, transform(free))
-                volume = volume * ~idle.reshape(*volume.shape, -1).all(-1)
-            else:
-                volume = transform.log_abs_det_jacobian(free, value)
-            terms.append(volume.sum() * self._weights.get(site.name, 1.0))
-        if self._enumerated:
-            enumerate_ = poutine.enum(first_available_dim=-1 - self._nesting)
-            trace = self.call.run(Substitute(values), enumerate_)
-            with unvalidated():
-                terms.append(TraceEinsumEvaluator(trace, True, self._nesting).log_prob(trace))
-        else:
-            trace = self.call.run(Substitute(values))
-            for node in sample_sites(trace):
-                terms.append(site_log_prob(node).sum() * self._weights.get(node["name"], 1.0))
-        return sum((term.double() for term in terms[1:]), terms[0].double()), trace
-
     @contextmanager
-    def _at(self, point: np.ndarray, gradient: bool = True) -> Iterator[torch.Tensor]:
-        """The latents as a tensor, with the parameters moved to the point for the while."""
-        before = np.concatenate([point[: self.layout.dim], *map(_flat, self._leaves)])
-        self.set_params(point)
-        try:
-            with torch.set_grad_enabled(gradient):
-                latents = point[: self.layout.dim]
-                yield torch.tensor(latents, dtype=self.layout.dtype, requires_grad=gradient)
-        finally:
-            self.set_params(before)
+    def at(
+        self, point: np.ndarray, gradient: bool = True, native: bool = False
+    ) -> Iterator[torch.Tensor]:
+        """The latents as a tensor, with the parameters moved to the point for the while.
 
-    def _gradient(self, value: torch.Tensor, flat: torch.Tensor) -> np.ndarray:
+        :param native: whether the model is given its own dtypes, here and in :meth:`run`.
+        """
+        pairs = self._split_params(point)
+        if native or self._native:
+            pairs = [(leaf, value.to(leaf.dtype)) for leaf, value in pairs]
+        kept = self.surroundings.restored() if self.surroundings else exclusive()
+        with kept, holding(pairs), torch.set_grad_enabled(gradient):
+            yield torch.tensor(point[: self.layout.dim], requires_grad=gradient)
+
+    def run(
+        self, flat: torch.Tensor, *handlers: Any, validate: bool = False, native: bool = False
+    ) -> Run:
+        mode = Widening()
+        widened: Any = mode if self._narrow and not native else nullcontext()
+        with widened:
+            values, terms = self._constrain(flat)
+        if native or self._native:
+            values = {name: value.to(self._dtypes[name]) for name, value in values.items()}
+        if self._enumerated:
+            handlers = (*handlers, poutine.enum(first_available_dim=-1 - self._nesting))
+        with nullcontext() if self._native else widened:
+            trace = self.call.run(Substitute(values), *handlers, validate=validate)
+        with widened, mode.everything(), validation(validate):
+            if self._enumerated:
+                terms += marginal_terms(trace)
+            else:
+                terms += [(site["name"], site_log_prob(site)) for site in sample_sites(trace)]
+        self.rounded |= mode.rounded
+        if self._weights:
+            terms = [(name, term * self._weights.get(name, 1.0)) for name, term in terms]
+        totals = [_wide(term).sum() if term.dim() else _wide(term) for _, term in terms]
+        return Run(sum(totals[1:], totals[0]), terms, trace)
+
+    def gradient(self, value: torch.Tensor, flat: torch.Tensor) -> np.ndarray:
         inputs = [flat, *self._leaves]
         if not value.requires_grad:
             return np.zeros(len(self.start))
@@ -101,19 +136,27 @@ class LogJoint:
         return np.concatenate([_flat(part) for part in parts])
 
     def evaluate(self, point: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
-        with self._at(point, gradient) as flat:
+        with self.at(point, gradient) as flat:
             try:
-                value, trace = self._run(flat)
-            except (ValueError, OverflowError, torch.linalg.LinAlgError):
+                value, _, trace = self.run(flat)
+            except FAILURES:
                 return math.nan, np.full(len(point), math.nan)
-            self._check_sites(trace)
-            return value.item(), self._gradient(value, flat) if gradient else None
+            self.check_sites(trace)
+            return value.item(), self.gradient(value, flat) if gradient else None
 
     def repeatable(self, point: np.ndarray, gradient: bool) -> tuple[float, Any]:
         with seeded(0):
             return self.evaluate(point, gradient)
 
-    def _check_sites(self, trace: Any) -> None:
+    def record(self, point: np.ndarray) -> Recording:
+        with self.at(point) as flat:
+            inputs = [flat, *self._leaves, *self.held.values()]
+            return record(lambda *_: [self.run(flat).value], inputs)
+
+    def jitter(self, scale: float) -> np.ndarray:
+        return self.start + scale * self._rng.standard_normal(len(self.start))
+
+    def check_sites(self, trace: Any) -> None:
         self.layout.check_shapes(
             {
                 site["name"]: tuple(site["fn"].batch_shape + site["fn"].event_shape)
@@ -123,57 +166,130 @@ class LogJoint:
             }
         )
 
-    def record(self, point: np.ndarray) -> Recording:
-        with self._at(point) as flat:
-            inputs = [flat, *self._leaves, *self.held.values()]
-            return record(lambda *_: [self._run(flat)[0]], inputs)
+    def move_to(self, start: np.ndarray) -> None:
+        """Start afresh from where a fit has arrived."""
+        self.visited.append(self.probe)
+        self.start = start
+        point = self.jitter(1e-3)
+        self.expected = Reference(point, *self.repeatable(point, True))
 
-    def jitter(self, scale: float) -> np.ndarray:
-        return self.start + scale * self._rng.standard_normal(len(self.start))
+    def find_idle(self, run: Run, flat: torch.Tensor) -> dict[str, torch.Tensor]:
+        """Masked-out latent elements that nothing reads: padding, and most of ``obs_mask``."""
+        masks = _latent_masks(self.layout, run.trace)
+        if not masks:
+            return {}
+        total: Any = sum(term.sum() for _, term in run.terms[self._jacobians :])
+        pull = dict(self.layout.split(torch.from_numpy(self.gradient(total, flat)[: len(flat)])))
+        return {s.name: ~mask & (pull[s].view(s.free_shape) == 0) for s, mask in masks.items()}
 
-    def _inspect(self, prototype: Prototype) -> None:
-        """Look the model over at a generic point near the start, which later checks reuse."""
+    def _constrain(self, flat: torch.Tensor) -> tuple[dict, list]:
+        values, terms = dict(self.held), []
+        for site, piece in self.layout.split(flat):
+            free, transform = piece.reshape(site.free_shape), site.transform
+            values[site.name] = value = free if site.is_real else transform(free)
+            if site.name in self.idle:  # nothing pins these down, so they get a standard normal
+                idle = self.idle[site.name]
+                normal = torch.where(idle, -(free**2 + math.log(2 * math.pi)) / 2, 0)
+                free = torch.where(idle, 0, free)
+                volume = transform.log_abs_det_jacobian(free, transform(free))
+                volume = volume * ~idle.reshape(*volume.shape, -1).all(-1)
+                terms += [(site.name, normal), (site.name, volume)]
+            elif not site.is_real:
+                terms.append((site.name, transform.log_abs_det_jacobian(free, value)))
+        self._jacobians = len(terms)
+        return values, terms
+
+    def _split_params(self, point: np.ndarray) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        parts = torch.tensor(point[self.layout.dim :]).split([x.numel() for x in self._leaves])
+        return [(leaf, part.view(leaf.shape).clone()) for leaf, part in zip(self._leaves, parts)]
+
+    def _begin(self, prototype: Prototype, sites: list[dict[str, Any]]) -> None:
+        """Check the data, and settle on a start and a probe at which the density is finite."""
+        with validation(False):
+            scores = [checks.score_start(site) for site in sites]
+        for site, score in zip(sites, scores) if self._enumerated else ():
+            checks.check_enumerable(site, score)
+        finite = self._enumerated or torch.cat([s.flatten() for s in scores]).isfinite().all()
+        run, sound = self._inspect()
+        for site in sites:
+            moving = checks.has_moving_support(run.trace.nodes.get(site["name"], site))
+            checks.check_observed(site, not moving)
+        if finite and sound:
+            return
+        free = np.zeros(len(self.start), bool)
+        for latent in self.layout:
+            free[latent.coordinates] = latent.name not in prototype.pinned
+        tries, logarithms = 12 if self.is_long else 90, self.layout.logarithms()
+        other = other_start(self.repeatable, self.start, free, logarithms, tries)
+        if other is not None:
+            self.start = other
+            run, sound = self._inspect()
+        if not sound:
+            self._refuse_start()
+
+    def _inspect(self) -> tuple[Run, bool]:
+        """Look the model over near the start. Says whether it is finite there."""
         for scale in (1e-1, 1e-3, 1e-6, 0.0):
-            self.probe = self.jitter(scale)
-            with self._at(self.probe) as flat:
+            point = self.jitter(scale)
+            with self.at(point) as flat:
                 for value in self.held.values():
                     value.requires_grad_(value.is_floating_point())
                 try:
-                    value, trace = self._run(flat)
-                except (ValueError, torch.linalg.LinAlgError):
+                    run = self.run(flat)
+                except FAILURES:
                     if scale:
                         continue
                     raise
-                self._check_sites(trace)
+                except (RuntimeError, TypeError, AssertionError):
+                    if self._native or not self._narrow:
+                        raise
+                    break
+                self.check_sites(run.trace)
                 for site in self.layout:
-                    checks.check_fixed_support(trace.nodes[site.name], site.support)
-                if not value.abs() < 1e12 and scale:
+                    checks.check_fixed_support(run.trace.nodes[site.name], site.support)
+                if not run.value.abs() < 1e12 and scale:
                     continue
-                for node in () if value.isfinite() else sample_sites(trace):
-                    checks.check_finite(node)
-                gradient = self._gradient(value, flat)
-                for node in () if np.isfinite(gradient).all() else sample_sites(trace):
-                    checks.check_gradient(node, [flat, *self._leaves])
-                self._idle = _idle_coordinates(self.layout, trace, flat)
-            self.expected: tuple[Any, Any] = (
-                self.evaluate(self.probe, True) if self._idle else (value.item(), gradient)
-            )
-            return
+                gradient = self.gradient(run.value, flat)
+                self.expected = Reference(point, run.value.item(), gradient)
+                sound = bool(run.value.isfinite() and np.isfinite(gradient).all())
+                self.idle = self.find_idle(run, flat) if sound else {}
+            if self.idle:
+                self.expected = Reference(point, *self.evaluate(point, True))
+            return run, sound
+        self._native = self.rounded = True  # compiled or custom code in it insists on float32
+        return self._inspect()
+
+    def _refuse_start(self) -> None:
+        with self.at(self.probe) as flat:
+            run = self.run(flat)
+            with validation(False):
+                for site in () if self._enumerated else sample_sites(run.trace):
+                    checks.check_bounds(site)
+            for name, term in run.terms:
+                checks.check_finite(name, term)
+            for name, term in run.terms:
+                checks.check_gradient(run.trace.nodes[name], self.gradient(term.sum(), flat))
+        raise ValueError("The model's log density overflows at the start. Pass init_loc_fn.")
 
 
-def _idle_coordinates(layout: Layout, trace: Any, flat: torch.Tensor) -> dict[str, torch.Tensor]:
-    """Masked-out latent elements that nothing reads, such as padding and most of ``obs_mask``."""
+def _latent_masks(layout: Layout, trace: Any) -> dict:
     masks = {}
     for site in layout:
         mask = trace.nodes[site.name]["mask"]
         if isinstance(mask, torch.Tensor) and (mask.any() or site.name.endswith("_unobserved")):
-            events = (1,) * (len(site.free_shape) - site.batch_rank)
-            masks[site] = mask.reshape(mask.shape + events)
-    if not masks:
-        return {}
-    total: Any = sum(site_log_prob(node).sum() for node in sample_sites(trace))
-    pull = dict(layout.split(torch.autograd.grad(total, flat)[0]))
-    return {s.name: ~mask & (pull[s].view(s.free_shape) == 0) for s, mask in masks.items()}
+            masks[site] = mask[(..., *[None] * (len(site.free_shape) - site.batch_rank))]
+    return masks
+
+
+def _has_float32(prototype: Prototype) -> bool:
+    sites = [(site["fn"], site["value"]) for site in sample_sites(prototype.trace)]
+    tensors = tensors_in((sites, prototype.call.args, prototype.call.kwargs), depth=8)
+    narrow = torch.get_default_dtype() == torch.float32
+    return narrow or any(tensor.dtype == torch.float32 for tensor in tensors)
+
+
+def _wide(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.double() if tensor.is_floating_point() else tensor
 
 
 def _flat(tensor: torch.Tensor) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The first run of a model: its latent sites, its parameters and a starting point."""
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,10 +13,14 @@ from pyro.poutine.block_messenger import BlockMessenger
 from torch.distributions import biject_to, constraints, transform_to
 
 from ..errors import name_sites
-from ..upstream.of_pyro import is_custom_start, leaf_of, mark_custom_start
+from ..upstream.of_pyro import is_custom_start, mark_custom_start, validation
 from . import checks
 from .layout import Layout, Plate, Site
-from .running import Call, sample_sites, site_log_prob, tensors_in
+from .parameters import ReadParameters
+from .running import Call, sample_sites, tensors_in
+from .terms import site_log_prob
+
+_FIRST_RUNS = 10  # tries for a start at which the model's own linear algebra goes through
 
 
 def init_to_centre(site: dict[str, Any] | None = None) -> Any:
@@ -56,6 +61,7 @@ class Prototype:
     """
     :param keep: the latent sites to lay out, if not all. The others are ``held``.
     :param honour: whether a subsample that the model picks itself is left as it is.
+    :param parameters: the handler that notes the model's parameters, if not a plain one.
     """
 
     def __init__(
@@ -64,8 +70,13 @@ class Prototype:
         init_loc_fn: Callable,
         keep: Collection[str] | None = None,
         honour: bool = False,
+        parameters: ReadParameters | None = None,
     ) -> None:
-        self._init_loc_fn = init_loc_fn
+        self._init_loc_fn, self._spread = init_loc_fn, 0.0
+        #: The model's own parameters.
+        self.parameters = parameters or ReadParameters()
+        #: The sites whose starting values the user gave.
+        self.pinned: set[str] = set()
         floats = (t for t in tensors_in((call.args, call.kwargs)) if t.is_floating_point())
         self._last_dtype = next(floats, torch.empty(0)).dtype
         checks.check_devices("An argument of the model", tensors_in((call.args, call.kwargs)))
@@ -89,18 +100,14 @@ class Prototype:
             checks.check_devices(f"Site {site['name']!r}", tensors_in((site["fn"], site["value"])))
             if site["is_observed"]:
                 continue
-            if _is_discrete(site["fn"]) and site["infer"].get("enumerate") == "parallel":
+            marked = site["infer"].get("enumerate") == "parallel"
+            if marked and getattr(site["fn"], "has_enumerate_support", False):
                 self.enumerated.append(site["name"])
             elif keep is not None and site["name"] not in keep:
                 self.held[site["name"]] = site["value"].detach()
             else:
                 self.latents.append(site)
         self.layout, self.start = self._lay_out()
-        self.params = {
-            name: leaf_of(site["value"])
-            for name, site in self.trace.nodes.items()
-            if site["type"] == "param"
-        }
 
     @property
     def unexpanded(self) -> set[str]:
@@ -110,7 +117,12 @@ class Prototype:
     def _run(self, call: Call) -> Any:
         try:
             with torch.no_grad():
-                return call.run(InitMessenger(self._initialise))
+                return call.run(InitMessenger(self._initialise), self.parameters)
+        except torch.linalg.LinAlgError:
+            self._spread += 2 / _FIRST_RUNS
+            if self._spread > 2:
+                raise
+            return self._run(call)
         except RuntimeError as error:
             if "dtype" in str(error) or "scalar type" in str(error):
                 raise ValueError(f"The model mixes dtypes ({error}). {checks.ONE_DTYPE}") from error
@@ -120,7 +132,7 @@ class Prototype:
         fn = msg["fn"]
         checks.check_devices(f"Site {msg['name']!r}", tensors_in(fn))
         if _is_discrete(fn):
-            return fn.sample()
+            return checks.draw(msg["name"], fn)
         given = self._init_loc_fn(msg)
         self._last_dtype = _dtype(fn) or self._last_dtype
         value: Any = torch.as_tensor(given).detach()
@@ -134,6 +146,11 @@ class Prototype:
             ) from None
         if custom := is_custom_start(given):
             checks.check_start(msg["name"], fn.support.check(value), fn.support)
+            self.pinned.add(msg["name"])
+        elif self._spread:
+            transform = biject_to(fn.support)
+            free = transform.inv(value)
+            value = transform(free + self._spread * torch.randn_like(free))
         mark_custom_start(value, custom)
         return value
 
@@ -144,8 +161,9 @@ class Prototype:
         call = self.call.on_full_data(plates)
         try:
             trace = self._run(call)
-            for site in sample_sites(trace):
-                site_log_prob(site)
+            with validation(False):
+                for site in sample_sites(trace):
+                    site_log_prob(site)
         except (RuntimeError, ValueError, IndexError):
             return
         self.call, self.trace = call, trace
@@ -156,22 +174,18 @@ class Prototype:
                 "The model has no latent variables that are continuous, so there is nothing to "
                 "fit. Check that a pyro.sample statement without obs= is reached."
             )
+        dtypes = {node["value"].dtype for node in self.latents if _dtype(node["fn"])}
+        if odd := dtypes - {torch.float32, torch.float64}:
+            names = (node["name"] for node in self.latents if node["value"].dtype in odd)
+            raise ValueError(f"The dtype of {name_sites(names)} is {odd.pop()}. Use float32 or 64.")
+        dtype = max(dtypes, key=lambda kind: kind.itemsize, default=self._last_dtype)
         sites, parts, offset = [], [], 0
         for node in self.latents:
             site, free = _lay_out_site(node, offset)
-            sites.append(site)
+            own = node["value"].dtype
+            sites.append(replace(site, dtype=own) if own != dtype and own in dtypes else site)
             parts.append(free.double().numpy().ravel())
             offset += site.size
-        dtypes: dict[torch.dtype, list[str]] = {}
-        for node in self.latents:
-            if _dtype(node["fn"]):
-                dtypes.setdefault(node["value"].dtype, []).append(node["name"])
-        if len(dtypes) > 1:
-            found = "; ".join(f"{name_sites(names)}: {dtype}" for dtype, names in dtypes.items())
-            raise ValueError(f"The latent sites have mixed dtypes ({found}). {checks.ONE_DTYPE}")
-        dtype = next(iter(dtypes), self._last_dtype)
-        if dtype not in (torch.float32, torch.float64):
-            raise ValueError(f"The latent sites have dtype {dtype}. Use float32 or float64.")
         return Layout(sites, dtype), np.concatenate([[], *parts])
 
 
@@ -188,11 +202,7 @@ def without_blocks(model: Callable) -> Callable:
 def _lay_out_site(node: dict[str, Any], offset: int) -> tuple[Site, torch.Tensor]:
     name, fn, value = node["name"], node["fn"], node["value"]
     if _is_discrete(fn):
-        raise ValueError(
-            f"Continuous inference cannot handle discrete sample site {name!r}. Have it summed "
-            "out by marking it with infer={'enumerate': 'parallel'} (and use TraceEnum_ELBO in "
-            "your own loop), or hide it from the guide with poutine.block."
-        )
+        raise ValueError(checks.describe_discrete(name, fn))
     with helpful_support_errors(node):
         free = biject_to(fn.support).inv(value)
     if free.numel() == 0 and value.numel() == 0:

@@ -8,11 +8,12 @@ from typing import Any
 import pyro
 import torch
 from pyro import poutine
-from pyro.distributions.util import scale_and_mask
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 
-from ..upstream.of_pyro import subsamples_chosen_by, unvalidated
+from ..seeds import exclusive
+from ..upstream.of_pyro import store_leaf, stored_entries, subsamples_chosen_by, validation
+from .parameters import Isolation
 
 
 @dataclass
@@ -27,13 +28,14 @@ class Call:
     #: The plates that asked for a subsample: their size, and the model's own indices if any.
     subsampled: dict[str, tuple[int, Any]] = field(default_factory=dict, init=False)
 
-    def run(self, *handlers: Any) -> Any:
+    def run(self, *handlers: Any, validate: bool = False) -> Any:
         """The trace of one run. Later handlers sit closer to the model."""
         with ExitStack() as stack:
             for context in (
-                unvalidated(),
+                exclusive(),
+                validation(validate),
                 subsamples_chosen_by(self._choose_subsample),
-                poutine.block(),
+                Isolation(),
             ):
                 stack.enter_context(context)
             tracer = stack.enter_context(poutine.trace())
@@ -88,19 +90,6 @@ def sample_sites(trace: Any) -> Iterator[dict[str, Any]]:
             yield site
 
 
-def is_data(site: dict[str, Any]) -> bool:
-    """Whether a site is an observation, as against a factor or a deterministic value."""
-    fn = site["fn"]
-    while type(fn).__name__ in ("MaskedDistribution", "Independent", "ExpandedDistribution"):
-        fn = fn.base_dist
-    return site["is_observed"] and type(fn).__name__ not in ("Delta", "Unit")
-
-
-def site_log_prob(site: dict[str, Any]) -> torch.Tensor:
-    with unvalidated():
-        return scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"], site["mask"])
-
-
 def tensors_in(thing: Any, depth: int = 6) -> Iterator[torch.Tensor]:
     """The tensors that a distribution, a constraint or a collection of arguments holds."""
     if isinstance(thing, torch.Tensor):
@@ -115,12 +104,15 @@ def tensors_in(thing: Any, depth: int = 6) -> Iterator[torch.Tensor]:
 
 @contextmanager
 def store_restored_on_error() -> Iterator[None]:
-    """Remove the parameters that a failed set-up created."""
-    store = pyro.get_param_store()
-    before = set(store.keys())
-    try:
-        yield
-    except BaseException:
-        for name in set(store.keys()) - before:
-            del store[name]
-        raise
+    """Undo what a failed set-up added to the parameter store, or replaced in it."""
+    with exclusive():
+        before = stored_entries()
+        try:
+            yield
+        except BaseException:
+            store = pyro.get_param_store()
+            for name in set(store.keys()) - set(before):
+                del store[name]
+            for name, entry in before.items():
+                store_leaf(name, *entry)
+            raise

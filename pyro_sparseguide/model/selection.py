@@ -15,14 +15,20 @@ _SMALL_SITE = 16
 def select_sites(
     layout: Layout, sparsity: Sparsity, sites: str | Sequence[str] | None
 ) -> list[Site]:
+    return [layout[name] for name in select_names(layout, sparsity, sites)]
+
+
+def select_names(
+    layout: Layout, sparsity: Sparsity, sites: str | Sequence[str] | None
+) -> list[str]:
+    """Names that the user gave are passed on unchecked."""
     if sites is None:
-        return global_sites(layout, sparsity) or list(layout)
+        return [site.name for site in global_sites(layout, sparsity) or layout]
     if isinstance(sites, str):
-        whole = sites == "all" and sites not in layout.sites
-        return list(layout) if whole else [layout[sites]]
-    if not sites:
+        return list(layout.sites) if sites == "all" and sites not in layout.sites else [sites]
+    if not len(sites):
         raise ValueError("sites is empty. Name at least one site, or leave it out.")
-    return [layout[name] for name in sites]
+    return list(sites)
 
 
 def global_sites(layout: Layout, sparsity: Sparsity) -> list[Site]:
@@ -43,6 +49,10 @@ def global_sites(layout: Layout, sparsity: Sparsity) -> list[Site]:
 
 
 def labels(site: Site) -> list[str]:
-    if len(site.shape) < 2:
-        return [f"{site.name}[{i}]" for i in range(*site.shape)] if site.shape else [site.name]
-    return [f"{site.name}[{', '.join(map(str, index))}]" for index in np.ndindex(site.shape)]
+    return element_labels(site.name, site.shape)
+
+
+def element_labels(name: str, shape: tuple[int, ...]) -> list[str]:
+    if len(shape) < 2:
+        return [f"{name}[{i}]" for i in range(*shape)] if shape else [name]
+    return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(shape)]

@@ -5,14 +5,13 @@ from operator import or_
 
 import numpy as np
 import scipy.sparse as sp
-import torch
 
 from ..graph.density import CompiledDensity, Density, EagerDensity
 from ..graph.lower import Lowered, lower
 from ..graph.rolling import roll
 from ..structure.interactions import Interactions, find_interactions, probe_interactions
 from ..structure.sparsity import DEFAULT_MAX_NNZ
-from . import checks
+from .agreement import agrees, check_slopes
 from .layout import Layout
 from .log_joint import LogJoint
 
@@ -21,11 +20,18 @@ _MOST_WAYS = 8  # if these take more ways than this, later points would seldom f
 
 
 class TracedModel:
-    def __init__(self, joint: LogJoint) -> None:
+    """:param obstacle: a reason, known beforehand, why no recording shows the whole model."""
+
+    def __init__(self, joint: LogJoint, obstacle: str = "") -> None:
         self.joint = joint
         recording = joint.record(joint.start)
         #: Why the model is run through Pyro at every point; empty if it is traced.
-        self.obstacle, self._opaque = recording.obstacle, recording.opaque
+        self.obstacle, self._opaque = (
+            obstacle or recording.obstacle,
+            bool(obstacle) or recording.opaque,
+        )
+        self._probed: list[Interactions] = []
+        self._explored = 0  # how many of the points in ``joint.visited`` have been
         lowered = lower(recording)
         del recording
         self._branches = lowered.has_guards
@@ -33,7 +39,7 @@ class TracedModel:
         self._compiled = CompiledDensity(lowered, joint.probe, retrace, joint.evaluate)
         if self.obstacle or joint.held:
             return
-        if not self._agrees(self._compiled.value(joint.probe[None])[0]):
+        if not agrees(joint, joint.expected, self._compiled.value(joint.probe[None])[0]):
             self.obstacle = "part of it is computed outside torch, or changes from run to run"
             self._opaque = True
         elif self._branches:
@@ -41,32 +47,42 @@ class TracedModel:
             if len(self._compiled.tapes) > _MOST_WAYS:
                 self.obstacle = "it branches on latent values in too many ways"
 
+    @property
+    def branches(self) -> bool:
+        """Whether other points may show other links."""
+        return bool(self._branches or self.obstacle)
+
     @cached_property
     def density(self) -> Density:
         joint = self.joint
         if not self.obstacle:
             try:
                 value, gradient = self._compiled.value_and_gradient(joint.probe[None])
-                if self._agrees(value[0], gradient[0]):
+                if agrees(joint, joint.expected, value[0], gradient[0]):
                     return self._compiled
                 self.obstacle = "its gradient is not the derivative of its traced operations"
             except (RuntimeError, NotImplementedError) as error:
                 self.obstacle = f"its trace cannot be differentiated ({error})"
-        checks.check_slopes(joint.names(), joint.repeatable, joint.probe, joint.layout.dtype)
+        check_slopes(joint, joint.probe)
         return EagerDensity(joint.evaluate, len(joint.start))
 
     def interactions(self, max_nnz: int = DEFAULT_MAX_NNZ) -> Interactions:
         """Which latent coordinates interact, in any branch that has been met so far."""
-        dim, limit = self.joint.layout.dim, 2 * max(max_nnz, DEFAULT_MAX_NNZ)
+        joint, tapes = self.joint, self._compiled.tapes
+        dim, limit = joint.layout.dim, 2 * max(max_nnz, DEFAULT_MAX_NNZ)
+        points, self._explored = joint.visited[self._explored :], len(joint.visited)
         if self._opaque:
-            points = np.stack([self.joint.probe] + [self.joint.jitter(1.0) for _ in range(2)])
-            density = EagerDensity(self.joint.repeatable, len(self.joint.start))
-            return probe_interactions(density, points[np.isfinite(density.value(points))], dim)
-        tapes = list(self._compiled.tapes)
-        unexplored = self.obstacle or self.joint.held and self._branches
-        for point in self._far_points() if unexplored and len(tapes) == 1 else ():
-            if lowered := self._retrace(point):
-                tapes.append(roll(lowered.tape, lowered.outputs[0], lowered.alarms))
+            points += [] if self._probed else [joint.probe, joint.jitter(1.0), joint.jitter(1.0)]
+            density = EagerDensity(joint.repeatable, len(joint.start))
+            if points := [point for point in points if np.isfinite(density.value(point[None])[0])]:
+                self._probed.append(probe_interactions(density, np.stack(points), dim))
+            return reduce(or_, self._probed)
+        if self.obstacle or joint.held and self._branches:
+            for point in [*points, *(self._far_points() if len(tapes) == 1 else ())]:
+                if lowered := self._retrace(point):
+                    tapes.append(roll(lowered.tape, lowered.outputs[0], lowered.alarms))
+        elif self._branches and points:
+            self._compiled.value(np.stack(points))
         return reduce(or_, (find_interactions(tape, dim, limit) for tape in tapes))
 
     def _far_points(self) -> np.ndarray:
@@ -76,15 +92,6 @@ class TracedModel:
         if np.isnan(self.joint.evaluate(point, False)[0]):  # this also checks the model's sites
             return None
         return lower(self.joint.record(point))
-
-    def _agrees(self, *found: np.ndarray) -> bool:
-        """Whether a value, and perhaps a gradient, are what Pyro gave at the probe."""
-        tolerance = 1e-3 if self.joint.layout.dtype == torch.float32 else 1e-6
-        for actual, expected in zip(found, self.joint.expected):
-            size = np.abs(expected)
-            if not np.all(np.abs(actual - expected) <= tolerance * (1 + size + size.max() / 100)):
-                return False
-        return True
 
 
 def plate_interactions(layout: Layout) -> Interactions:

@@ -23,29 +23,32 @@ def to_arviz(
         "posterior": {name: value.numpy() for name, value in layout.constrain(free).items()},
         "sample_stats": statistics,
     }
-    observed: dict[str, Any] = {}
+    dims, coords = dict[str, list[str]](), dict[str, Any]()
+    observed = {}
     if bound.data is not None:
-        flat = layout.constrain(free.reshape(-1, layout.dim)) if log_likelihood else None
-        observed, terms = bound.observations(flat)
-        groups["observed_data"] = {
-            n: site["value"].detach().numpy() for n, site in observed.items()
-        }
-        groups["log_likelihood"] = {
-            name: term.numpy().reshape(free.shape[:2] + term.shape[1:])
-            for name, term in terms.items()
-        }
+        observed = bound.observations(free.reshape(-1, layout.dim) if log_likelihood else None)
     taken |= set(observed)
-    dims = {s.name: _dims(s.name, s.shape[: s.batch_rank], s.plates, taken) for s in layout}
-    for name, site in observed.items():
-        batch = site["value"].shape[: site["value"].dim() - site["fn"].event_dim]
-        if batch == site["fn"].batch_shape:
+    groups |= {"observed_data": {}, "log_likelihood": {}}
+    for name, (site, value, counted, terms) in observed.items():
+        rank = value.dim() - site["fn"].event_dim
+        if counted is not None and not counted.all():  # masked rows are not observations
+            if not counted.any():
+                continue
+            value = value.expand(counted.shape + value.shape[rank:])[counted]
+            terms = None if terms is None else terms[:, counted]
+            dims[name], coords[f"{name}_row"] = [f"{name}_row"], np.flatnonzero(counted)
+        elif value.shape[:rank] == site["fn"].batch_shape:
             frames = [frame for frame in site["cond_indep_stack"] if frame.vectorized]
-            dims[name] = _dims(name, batch, frames, taken)
+            dims[name] = _dims(name, value.shape[:rank], frames, taken)
+        groups["observed_data"][name] = value.numpy()
+        if terms is not None:
+            groups["log_likelihood"][name] = terms.numpy().reshape(free.shape[:2] + terms.shape[1:])
+    dims |= {s.name: _dims(s.name, s.shape[: s.batch_rank], s.plates, taken) for s in layout}
     groups = {name: group for name, group in groups.items() if group}
     from_dict: Callable = arviz.from_dict
     if "posterior" in inspect.signature(from_dict).parameters:
-        return from_dict(**groups, dims=dims)
-    return from_dict(groups, dims=dims)
+        return from_dict(**groups, dims=dims, coords=coords)
+    return from_dict(groups, dims=dims, coords=coords)
 
 
 def _dims(name: str, batch: tuple, plates: Any, taken: Collection[str]) -> list[str]:

@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyro
 import torch
 
 from ..errors import name_sites
@@ -22,11 +21,12 @@ from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..model.bound import BoundModel
 from ..model.layout import Layout, Plate, Site
+from ..model.parameters import ReadParameters, publish
 from ..model.prototype import Prototype, init_to_centre
 from ..model.running import Call, store_restored_on_error
 from ..seeds import seeded
 from ..structure.sparsity import Sparsity
-from ..upstream.of_pyro import store_leaf, stored_leaves
+from ..upstream.of_pyro import private_store
 from ..variational.objective import Outcome
 from .record import FitRecord
 from .supports import decode_support, encode_support
@@ -46,9 +46,20 @@ def write(path: str | os.PathLike, saved: FitRecord) -> None:
             torch.save(contents, file)
             file.flush()
             os.fsync(file.fileno())
+        _check_opens(partial, path)
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _check_opens(written: Path, path: Path) -> None:
+    try:
+        torch.load(written, weights_only=True, mmap=True)
+    except pickle.UnpicklingError as error:
+        raise ValueError(
+            f"The fit holds something that is not plain data, so {path} would not open again and "
+            "has not been written. Save result.guide.state_dict(), or pickle the result."
+        ) from error
 
 
 def read(path: str | os.PathLike, model: Callable, data: tuple | None) -> FitRecord:
@@ -61,19 +72,12 @@ def read(path: str | os.PathLike, model: Callable, data: tuple | None) -> FitRec
     bound = saved.bound
     with store_restored_on_error():
         try:
-            if data is not None:
-                bound.check_model()
-            elif outline:
-                _check_without_data(bound, outline)
+            weights = bound.check_model() if data else _check_without_data(bound, outline)
         except ValueError as error:
             raise ValueError(f"{path} cannot be opened with this model. {error}") from error
-    bound.outline = contents["arguments"]
-    stored = stored_leaves()
-    for name, (value, constraint) in bound.params.items():
-        if name in stored and stored[name].shape == value.shape:
-            stored[name].data.copy_(value)
-        elif constraint is not None:
-            store_leaf(name, value.clone().requires_grad_(), constraint)
+        bound.outline = contents["arguments"]
+        publish(bound.params, weights)
+        bound.keep()
     return saved
 
 
@@ -124,16 +128,17 @@ def _encode(saved: FitRecord) -> dict[str, Any]:
         "dtype": str(bound.layout.dtype),
         "sites": [
             {
-                "name": site.name,
+                "name": str(site.name),
                 "shape": list(map(int, site.shape)),
-                "event_dim": site.event_dim,
+                "event_dim": int(site.event_dim),
                 "support": encode_support(site.name, site.support),
-                "plates": [list(plate) for plate in site.plates],
+                "plates": [[str(p.name), int(p.dim), int(p.size)] for p in site.plates],
+                "dtype": site.dtype and str(site.dtype),
             }
             for site in bound.layout
         ],
         "params": {
-            name: {"value": value, "support": constraint and encode_support(name, constraint)}
+            str(name): {"value": value, "support": constraint and encode_support(name, constraint)}
             for name, (value, constraint) in bound.params.items()
         },
         "arguments": bound.outline if bound.data is None else _outline(bound.data),
@@ -149,7 +154,8 @@ def _decode(contents: dict[str, Any], model: Callable, data: tuple | None) -> Fi
     for entry in contents["sites"]:
         plates = tuple(Plate(*plate) for plate in entry["plates"])
         shape, support = tuple(entry["shape"]), decode_support(entry["support"])
-        site = Site(str(entry["name"]), shape, entry["event_dim"], support, plates, offset)
+        dtype = _DTYPES[entry["dtype"]] if entry.get("dtype") else None
+        site = Site(str(entry["name"]), shape, entry["event_dim"], support, plates, offset, dtype)
         if not 0 <= site.batch_rank <= len(shape) or min(shape, default=0) < 0:
             raise ValueError(f"site {site.name!r} has an impossible shape")
         if any(shape[: site.batch_rank][plate.dim] != plate.size for plate in plates):
@@ -185,6 +191,8 @@ def _outline(value: Any) -> Any:
         return ["tensor", list(value.shape), str(value.dtype)]
     if type(value) in (int, bool, str, type(None)):
         return ["plain", value]
+    if isinstance(value, np.generic):
+        return _outline(value.item())
     if type(value) is float:
         return ["plain", 1.0]
     if type(value) in (list, tuple, dict) and len(value) <= 100:
@@ -202,8 +210,13 @@ def _fill_in(outline: list) -> Any:
     return {"list": list, "tuple": tuple, "dict": dict}[kind](map(_fill_in, content))
 
 
-def _check_without_data(bound: BoundModel, stand_ins: tuple) -> None:
-    """Run the model on zeros shaped like its data. Sizes may then be off, but not its sites."""
+def _check_without_data(bound: BoundModel, stand_ins: Any) -> dict[str, torch.Tensor]:
+    """Run the model on zeros shaped like its data. Sizes may then be off, but not its sites.
+
+    Returns the weights of its modules, as far as it could be run.
+    """
+    if not stand_ins:
+        return {}
     try:
         signature = inspect.signature(getattr(bound.model, "forward", bound.model))
         if signature.parameters:  # a model without any may have its data bound in by now
@@ -214,11 +227,13 @@ def _check_without_data(bound: BoundModel, stand_ins: tuple) -> None:
             "model that was fitted, or give this one's arguments to load."
         ) from None
     stand_ins = stand_ins if signature.parameters else ((), {})
+    reader = ReadParameters(known=bound.params)
     try:
-        with seeded(0), pyro.get_param_store().scope():
-            found = Prototype(Call(bound.model, *stand_ins), init_to_centre, honour=True).layout
+        with seeded(0), private_store({}):
+            call = Call(bound.model, *stand_ins)
+            found = Prototype(call, init_to_centre, honour=True, parameters=reader).layout
     except Exception:  # the model needs its real data even to run; it is checked when given them
-        return
+        return reader.weights
     if not any(stand_ins):
         bound.data = stand_ins
         bound.check_model()
@@ -232,3 +247,4 @@ def _check_without_data(bound: BoundModel, stand_ins: tuple) -> None:
             f"The model does not match the fit, differing in {name_sites(differing)}. Pass the "
             "model that was fitted."
         )
+    return reader.weights

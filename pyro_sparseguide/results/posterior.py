@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -12,9 +13,10 @@ import torch
 from ..errors import check_count
 from ..model.bound import BoundModel
 from ..model.layout import Site
-from ..model.selection import labels, select_sites
+from ..model.selection import labels, select_names
 from ..seeds import resolve_seed, seeded
 from ..structure.sparsity import Sparsity
+from .computed import computed_tables, describe_parameters
 from .export import to_arviz
 
 LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
@@ -28,13 +30,16 @@ class Posterior(ABC):
     def summary(self, sites: str | Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each element, in constrained space, labelled as in ArviZ (``beta[0]``).
 
-        :param sites: one name, several, or ``"all"``. By default, the global sites.
+        :param sites: one name, several, or ``"all"``. By default, the global sites. A
+            deterministic site can be named too; its row comes from 4,000 draws.
         """
-        frames = []
-        for site in select_sites(self._layout, self._sparsity, sites):
+        names = select_names(self._layout, self._sparsity, sites)
+        others = [name for name in names if name not in self._layout.sites]
+        frames = computed_tables(self._bound, others, self._free_draws, LEVELS) if others else {}
+        for site in (self._layout[name] for name in names if name not in frames):
             columns = {name: np.ravel(column) for name, column in self._columns(site).items()}
-            frames.append(pd.DataFrame(columns, index=labels(site)))
-        return pd.concat(frames)
+            frames[site.name] = pd.DataFrame(columns, index=labels(site))
+        return pd.concat([frames[name] for name in names])
 
     def predict(
         self,
@@ -46,15 +51,16 @@ class Posterior(ABC):
     ) -> dict[str, torch.Tensor]:
         """Posterior predictive draws, of shape ``(num_samples, *site shape)``.
 
-        Runs the model once for each draw of the latents, on the fitted data or on new arguments.
-        Observed sites are drawn afresh. Deterministic sites are included, and so are latent sites
-        that the fit does not have, such as a new group's, which come from their priors.
+        Runs the model on draws of the latents, with the fitted data or with new arguments.
+        Observed sites are drawn afresh, while the values that the model was given flow on to later
+        sites. Deterministic sites are included, and so are latent sites that the fit does not
+        have, such as a new group's, which come from their priors.
         """
         check_count("num_samples", num_samples)
         seed = resolve_seed(seed)
-        draws = self._layout.constrain(self._free_draws(num_samples, np.random.default_rng(seed)))
+        source = partial(self._free_draws, rng=np.random.default_rng(seed))
         with seeded(seed):
-            return self._bound.with_data(model_args, model_kwargs).predict(draws)
+            return self._bound.predict(source, num_samples, model_args, model_kwargs)
 
     def covariance(self, a: str, b: str | None = None, *, constrained: bool = True) -> torch.Tensor:
         """The covariance of two sites, or of one, with shape ``(*shape of a, *shape of b)``.
@@ -74,11 +80,13 @@ class Posterior(ABC):
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format, max_rows=_MOST_ROWS)
-        return f"{self._headline()}\n{table}"
+        return "\n".join([self._headline(), table, *describe_parameters(self._bound.params)])
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format, max_rows=_MOST_ROWS)
-        return "<p>" + escape(self._headline()).replace("\n", "<br>") + f"</p>{table}"
+        head = escape(self._headline()).replace("\n", "<br>")
+        foot = "<br>".join(map(escape, describe_parameters(self._bound.params)))
+        return f"<p>{head}</p>{table}" + f"<p>{foot}</p>" * bool(foot)
 
     def _to_arviz(self, free: np.ndarray, log_likelihood: bool, **statistics: np.ndarray) -> Any:
         return to_arviz(self._layout, self._bound, free, log_likelihood, statistics)

@@ -1,5 +1,6 @@
 """Constraints as plain data, by their public names and constructor arguments."""
 
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -27,8 +28,10 @@ def encode_support(owner: str, value: Any) -> Any:
         return [encode_support(owner, item) for item in value]
     if isinstance(value, torch.Tensor):
         return value.detach().clone()
+    if isinstance(value, Integral):
+        return int(value)
     if not isinstance(value, constraints.Constraint):
-        return value if type(value) is int else float(value)
+        return float(value)
     for name in _SINGLETONS:
         if type(value) is type(getattr(constraints, name, None)):
             return {"kind": name}

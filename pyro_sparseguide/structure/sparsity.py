@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,10 +53,12 @@ def build_sparsity(
     max_nnz: int,
     stage: np.ndarray,
     supplied: bool,
+    explain: Callable[[np.ndarray], str] = lambda block: "",
 ) -> Sparsity:
     """Order the coordinates and add the fill, or as much of it as ``max_nnz`` allows.
 
     :param stage: coordinates of an earlier stage are eliminated first, whatever the fill.
+    :param explain: says what couples a block of coordinates, and how to avoid it.
     """
     graph, dim = found.graph, found.graph.shape[0]
     if max_nnz < dim:
@@ -75,9 +77,8 @@ def build_sparsity(
     if len(block) > _LARGE_BLOCK:
         advice = (
             f"One operation couples {len(block):,} elements of "
-            f"{name_sites(sites_of(sites, block))}, which makes that block dense. If it is a "
-            "series written as the cumsum of its innovations, sample the series itself with "
-            "pyro_sparseguide.distributions.RandomWalk, which is sparse. "
+            f"{name_sites(sites_of(sites, block))}, which makes that block dense. "
+            f"{explain(block)} "
         )
     if not (fits and found.complete):
         needed = max(needed, len(block) * (len(block) + 1) // 2)

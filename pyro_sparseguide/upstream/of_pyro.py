@@ -1,5 +1,6 @@
 """Pyro's private names."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import pyro
 import pyro.infer
 import torch
+from pyro.distributions.hmm import HiddenMarkovModel
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 
 
@@ -25,6 +27,25 @@ def store_leaf(name: str, leaf: torch.Tensor, constraint: Any) -> None:
     store._param_to_name.pop(store._params.get(name), None)
     store._params[name], store._constraints[name] = leaf, constraint
     store._param_to_name[leaf] = name
+
+
+def stored_entries() -> dict[str, tuple[torch.Tensor, Any]]:
+    """Each parameter's unconstrained tensor itself, and its constraint."""
+    return {name: (leaf, stored_constraint(name)) for name, leaf in stored_leaves().items()}
+
+
+@contextmanager
+def private_store(entries: dict[str, tuple[torch.Tensor, Any]]) -> Iterator[None]:
+    """Another store for the while. Unlike ``scope``, it puts back the very same dictionaries."""
+    store = pyro.get_param_store()
+    before = dict(vars(store))
+    try:
+        store.clear()
+        for name, entry in entries.items():
+            store_leaf(name, *entry)
+        yield
+    finally:
+        vars(store).update(before)
 
 
 def leaf_of(value: Any) -> torch.Tensor:
@@ -76,19 +97,62 @@ def subsamples_chosen_by(choose: Callable) -> Iterator[None]:
         SubsampleMessenger._subsample = staticmethod(original)
 
 
+_FLAGS = [(torch.distributions.Distribution, "_validate_args")] + [
+    (part.util, "_VALIDATION_ENABLED") for part in (pyro.distributions, pyro.infer, pyro.poutine)
+]
+
+
 @contextmanager
-def unvalidated() -> Iterator[None]:
-    """Validation branches on values, which a trace cannot; ``checks`` does its job instead."""
-    flags = [(torch.distributions.Distribution, "_validate_args")]
-    flags += [
-        (part.util, "_VALIDATION_ENABLED")
-        for part in (pyro.distributions, pyro.infer, pyro.poutine)
-    ]
-    before = [getattr(*flag) for flag in flags]
-    for flag in flags:
-        setattr(*flag, False)
+def validation(on: bool) -> Iterator[None]:
+    """Validation branches on values, which a trace cannot, so most runs go without it.
+
+    Off is 0: a distribution copies the flag, and ``False`` must remain the sign of its author.
+    """
+    before = [getattr(*flag) for flag in _FLAGS]
+    for owner, name in _FLAGS:
+        setattr(owner, name, on or 0)
     try:
         yield
     finally:
-        for flag, value in zip(flags, before):
-            setattr(*flag, value)
+        for (owner, name), value in zip(_FLAGS, before):
+            setattr(owner, name, value)
+
+
+def validates_by_default() -> bool:
+    """False after ``pyro.enable_validation(False)``."""
+    return bool(torch.distributions.Distribution._validate_args)
+
+
+def declines_validation(fn: Any) -> bool:
+    """Whether a distribution was built with ``validate_args=False``."""
+    return vars(fn).get("_validate_args") is False
+
+
+def refuses_value(fn: Any, value: torch.Tensor) -> bool:
+    """Whether a distribution's own validation, if it has any, rejects a value."""
+    strict = copy.copy(fn)
+    strict._validate_args = True
+    try:
+        strict.log_prob(value)
+    except (ValueError, RuntimeError, IndexError):
+        return True
+    return False
+
+
+def with_duration(fn: Any, value: torch.Tensor) -> Any:
+    """A hidden Markov model that was given no duration takes that of its data."""
+    if isinstance(fn, HiddenMarkovModel) and fn.duration is None:
+        fn = copy.copy(fn)
+        fn._event_shape = value.shape[value.dim() - fn.event_dim :]
+        fn._duration = fn._event_shape[0]
+    return fn
+
+
+def symbols_of(tensor: Any) -> str:
+    """The names of a packed tensor's dimensions."""
+    return tensor._pyro_dims
+
+
+def with_symbols(tensor: Any, symbols: str) -> torch.Tensor:
+    tensor._pyro_dims = symbols
+    return tensor

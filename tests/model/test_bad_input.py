@@ -31,11 +31,6 @@ def nested_bounds():
     pyro.sample("b", dist.Uniform(0.0, pyro.sample("a", dist.Uniform(0.0, 1.0))))
 
 
-def mixed_dtypes():
-    normal("a")
-    pyro.sample("b", dist.Normal(torch.zeros(()).float(), 1.0))
-
-
 def changing_sites():
     if normal("a") != 0:
         normal("extra")
@@ -55,7 +50,6 @@ FAULTS = {
     "support of site 'b' depends": nested_bounds,
     "discrete sample site 'z'.*enumerate": lambda: pyro.sample("z", dist.Bernoulli(0.5)),
     "discrete sample site 'n'": lambda: pyro.sample("n", dist.Poisson(3.0)),
-    "mixed dtypes.*'a'.*float64.*'b'.*float32": mixed_dtypes,
     "mixes dtypes": lambda: torch.ones(2, 2).float() @ normal("x", 2),
     "'x' is on device meta": lambda: pyro.sample(
         "x", dist.Normal(torch.zeros(1, device="meta"), 1)

@@ -1,0 +1,76 @@
+"""The stage of ``fit`` that checks the answer through Pyro, and fits again if the start misled."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..distributed.shared_sites import failing_together
+from ..model.review import Findings, draws_wanted, review
+from ..progress import is_interrupt
+from ..variational.choice import INTERRUPTED
+from .search import find_gaussian
+from .stages import Solution, Study, trace_model
+
+_MOST_FITS = 3  # each from where the last arrived; a model that still surprises gets a warning
+_LINK_POINTS = 3  # draws at which a branching model's links are read
+
+
+def find_confirmed_gaussian(study: Study) -> Solution:
+    request, history = study.request, list[float]()
+    for attempt in range(1, _MOST_FITS + 1):
+        solution = find_gaussian(study)
+        history, trouble = history + solution.outcome.history, solution.outcome.trouble
+        if trouble == INTERRUPTED:
+            break
+        try:
+            findings = check_answer(solution, _draws(solution))
+        except (KeyboardInterrupt, SystemError) as error:
+            if not is_interrupt(error):
+                raise
+            trouble = INTERRUPTED
+            break
+        left = request.max_steps and request.max_steps - len(history)
+        again = findings.obstacle or findings.stale
+        if again and not trouble and attempt < _MOST_FITS and (left is None or left > 0):
+            joint = study.traced.joint
+            joint.move_to(solution.outcome.gaussian.loc.copy())
+            parts = study.adapter, study.prototype, joint, findings.obstacle
+            study = trace_model(request._replace(max_steps=left), *parts)
+            continue
+        trouble = "; and ".join(filter(None, [trouble, findings.trouble or again]))
+        break
+    return solution._replace(outcome=replace(solution.outcome, history=history, trouble=trouble))
+
+
+def check_answer(solution: Solution, draws: np.ndarray) -> Findings:
+    """Review the model at draws of an answer. Under ranks, all get the same findings.
+
+    Raises ``ValueError`` if a fit that has converged lies where Pyro refuses the model.
+
+    :param draws: of the unconstrained latents; ``draws_wanted(traced)`` are enough.
+    """
+    (request, adapter, _, traced, start), objective, outcome = solution
+    params, settled = outcome.gaussian.loc[objective.latents :], not outcome.trouble
+    points = np.hstack([draws, np.tile(params, (len(draws), 1))])
+    with failing_together(request.ranks):
+        findings = review(traced, points, settled)
+        if findings.refusal and settled:
+            raise ValueError(findings.refusal)
+        if traced.branches and start.found is not None and not start.sparsity.truncated:
+            traced.joint.visited += list(points[:_LINK_POINTS])
+            if (traced.interactions(adapter.options.max_nnz).graph > start.found.graph).nnz:
+                findings = findings._replace(stale="a branch links its latents in new ways there")
+    views = request.ranks.gather(findings)
+    return Findings(*(next(filter(None, column), "") for column in zip(*views)))
+
+
+def _draws(solution: Solution) -> np.ndarray:
+    study, gaussian, dim = solution.study, solution.outcome.gaussian, solution.objective.latents
+    rng, pattern = np.random.default_rng([study.request.seed, 0, 1]), gaussian.pattern
+    noise = rng.standard_normal((draws_wanted(study.traced) // 2, dim))
+    if study.adapter.of_covariance:
+        offsets = noise @ sp.csc_array((gaussian.values, pattern.rows, pattern.starts)).T
+    else:
+        offsets = replace(gaussian, loc=np.zeros(dim)).place(noise)
+    return gaussian.loc[:dim] + np.concatenate([offsets, -offsets])

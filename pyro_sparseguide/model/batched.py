@@ -1,0 +1,146 @@
+"""Run a model for many draws at once, whether or not it was written to broadcast.
+
+Under ``torch.vmap`` the model sees the shapes of one draw. What ``vmap`` alone cannot follow
+(buffers filled in place, samplers that write into fresh memory, Python branches) is helped along,
+and a model that still resists is run once for each draw.
+"""
+
+import random
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+
+from ..upstream.of_torch import across_batch, plain_dirichlet, quiet_vmap
+
+Tensors = dict[str, torch.Tensor]
+
+_ELEMENTS = 2**20  # in a batch's results and largest value; more leaves the cache and gains nothing
+_TRIAL = 2  # draws in the first batch, which measures the model
+_MOST_PATHS = 12  # ways through a model's branches, each a run of the batch, before it is given up
+_FRESH = frozenset({"empty", "empty_like", "new_empty", "new"})
+_FILLED = _FRESH | {"clone", "tensor", "new_tensor", "eye", "repeat"}
+_FILLED |= {name for k in ("zeros", "ones", "full") for name in (k, f"{k}_like", f"new_{k}")}
+
+
+def over_draws(run: Callable[[Tensors], Tensors], blocks: Iterator[Tensors], count: int) -> Tensors:
+    """Stack what ``run`` gives for each of ``count`` draws, which arrive in ``blocks``."""
+    sweep, results, done = _Sweep(run), dict[str, torch.Tensor](), 0
+    with torch.no_grad():
+        for block in blocks:
+            start, length = 0, len(next(iter(block.values())))
+            while start < length:
+                stop = min(start + sweep.size, length)
+                found = sweep({name: value[start:stop] for name, value in block.items()})
+                results = results or {n: v.new_empty(count, *v.shape[1:]) for n, v in found.items()}
+                _check_alike(results, found)
+                for name, value in found.items():
+                    results[name][done : done + stop - start] = value
+                done, start = done + stop - start, stop
+    return results
+
+
+class _Sweep:
+    """Runs batches in the cheapest way that has not yet failed."""
+
+    def __init__(self, run: Callable[[Tensors], Tensors]) -> None:
+        self._run, self._ways, self._measured = run, [_FRESH, _FILLED], False
+        self.size = _TRIAL
+
+    def __call__(self, draws: Tensors) -> Tensors:
+        while self._ways:
+            try:
+                return self._together(draws)
+            except Exception:  # a fault of the model's own is raised again by the plain run
+                self._ways.pop(0)
+        self.size = 1
+        rows = [self._run(dict(zip(draws, values))) for values in zip(*draws.values())]
+        rows = [{name: value[None] for name, value in row.items()} for row in rows]
+        for row in rows:
+            _check_alike(rows[0], row)
+        return {name: torch.cat([row[name] for row in rows]) for name in rows[0]}
+
+    def _together(self, draws: Tensors) -> Tensors:
+        """Each path repeats the same random numbers, so that a random branch is not biased."""
+        pending = torch.ones(len(next(iter(draws.values()))), dtype=torch.bool)
+        state, others, results = torch.get_rng_state(), _other_generators(), dict[str, Any]()
+        for _ in range(_MOST_PATHS):
+            torch.set_rng_state(state)
+            mode = _Batching(self._ways[0], pending.clone(), not self._measured)
+            with quiet_vmap(), plain_dirichlet():
+                batch = torch.vmap(mode.call, in_dims=(None, 0, 0), randomness="different")
+                found = batch(self._run, draws, torch.zeros(len(pending)))
+            if _other_generators() != others:
+                raise NotImplementedError("The model draws random numbers outside torch.")
+            _check_alike(results or found, found)
+            for name, value in found.items():
+                here = mode.following.view(-1, *[1] * (value.dim() - 1))
+                results[name] = (
+                    torch.where(here, value, results[name]) if name in results else value
+                )
+            pending &= ~mode.following
+            if not pending.any():
+                break
+        else:
+            raise NotImplementedError("The draws take too many paths through the model.")
+        if not self._measured:
+            kept = sum(value[0].numel() for value in (*draws.values(), *results.values()))
+            self.size, self._measured = max(_ELEMENTS // (kept + mode.largest), 1), True
+            self.size *= 1 + len(results) // 64  # many small sites are all overhead
+        return results
+
+
+class _Batching(TorchFunctionMode):
+    """
+    :param factories: the functions whose results get a value for each draw, to be written to.
+    :param following: the draws to follow. Those that leave the first one's path are cleared.
+    """
+
+    def __init__(self, factories: frozenset[str], following: torch.Tensor, measure: bool) -> None:
+        super().__init__()
+        self.factories, self.following, self.measure = factories, following, measure
+        #: If measured, the most elements that one draw has in any value.
+        self.largest = 0
+
+    def call(self, run: Callable, draw: Tensors, zero: torch.Tensor) -> Tensors:
+        self.zero = zero
+        with self:
+            return run(draw)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "__bool__" and (values := across_batch(args[0])) is not None:
+            choices = values.reshape(len(self.following)).bool()
+            choice = bool(choices[self.following][0])
+            self.following = self.following & (choices == choice)
+            return choice
+        if name == "__getitem__" and _is_batched_scalar(args[1]):  # torch would call item()
+            return func(args[0], args[1][None])[0]
+        result = func(*args, **(kwargs or {}))
+        if name in self.factories and across_batch(result) is None:
+            writable = result.is_floating_point() or name in _FRESH
+            result = result + self.zero.to(result.dtype) if writable else result
+        if self.measure and isinstance(result, torch.Tensor) and across_batch(result) is not None:
+            self.largest = max(self.largest, result.numel())
+        return result
+
+
+def _is_batched_scalar(index: Any) -> bool:
+    scalar = isinstance(index, torch.Tensor) and index.dim() == 0 and index.dtype != torch.bool
+    return scalar and across_batch(index) is not None
+
+
+def _other_generators() -> Any:
+    legacy: Any = np.random.get_state()
+    return random.getstate(), legacy[1].tobytes(), legacy[2:]
+
+
+def _check_alike(first: Tensors, other: Tensors) -> None:
+    for name in first.keys() | other.keys():
+        if name not in first or name not in other or first[name].shape[1:] != other[name].shape[1:]:
+            raise ValueError(
+                f"Site {name!r} is missing from some draws or changes its shape, so its values "
+                "cannot be stacked. Have the model give it one shape in every run."
+            )

@@ -1,0 +1,109 @@
+"""A model's own parameters: which tensors it really reads, and giving them values for a while."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import pyro
+import torch
+from pyro.poutine.messenger import Messenger
+from torch.distributions import constraints
+
+from ..upstream.of_pyro import leaf_of, store_leaf, stored_constraint, stored_leaves
+
+#: Unconstrained values with their constraints, by name.
+Values = Mapping[str, tuple[torch.Tensor, Any]]
+
+
+class Isolation(Messenger):
+    """Hide a run from outer handlers, and frozen weights from the store, which would thaw them."""
+
+    def _process_message(self, msg: Any) -> None:
+        msg["stop"] = True
+        if msg["type"] == "param" and msg["value"] is None:
+            own = _module_tensor(msg)
+            if own is not None and not own.requires_grad:
+                msg["value"], msg["done"] = own, True
+
+
+class ReadParameters(Messenger):
+    """Note the unconstrained tensor behind each parameter statement.
+
+    :param adopt: a module reads its own weights, whatever the store holds under their names. If
+        that is another module's, replace it.
+    :param known: what to put in the store for names that it lacks.
+    """
+
+    def __init__(self, adopt: bool = False, known: Values | None = None) -> None:
+        super().__init__()
+        self._adopt, self._known = adopt, known or {}
+        self.leaves: dict[str, torch.Tensor] = {}
+        self.constraints: dict[str, Any] = {}
+
+    @property
+    def learned(self) -> dict[str, torch.Tensor]:
+        return {name: leaf for name, leaf in self.leaves.items() if leaf.requires_grad}
+
+    @property
+    def weights(self) -> dict[str, torch.Tensor]:
+        """The parameters that belong to modules."""
+        return {n: leaf for n, leaf in self.leaves.items() if isinstance(leaf, torch.nn.Parameter)}
+
+    def values(self) -> dict[str, tuple[torch.Tensor, Any]]:
+        """A copy of each parameter as it is now. A frozen one has no constraint."""
+        return {
+            name: (leaf.detach().clone(), self.constraints[name] if leaf.requires_grad else None)
+            for name, leaf in self.leaves.items()
+        }
+
+    def _pyro_param(self, msg: Any) -> None:
+        name, own = msg["name"], _module_tensor(msg)
+        if name in self.leaves:
+            return
+        if own is None:
+            if name in self._known and name not in stored_leaves():
+                value, constraint = self._known[name]
+                store_leaf(name, value.clone().requires_grad_(), constraint or constraints.real)
+        elif self._adopt and own.requires_grad and name in stored_leaves():
+            store_leaf(name, own, constraints.real)
+
+    def _pyro_post_param(self, msg: Any) -> None:
+        name = msg["name"]
+        self.leaves[name] = leaf = leaf_of(msg["value"])
+        stored = stored_leaves().get(name) is leaf
+        self.constraints[name] = (
+            stored_constraint(name) if stored else msg["kwargs"].get("constraint")
+        )
+
+
+@contextmanager
+def holding(pairs: Iterable[tuple[torch.Tensor, torch.Tensor]]) -> Iterator[None]:
+    """Each first tensor holds the second's memory for the while. Nothing is overwritten."""
+    before = []
+    try:
+        for tensor, value in pairs:
+            before.append((tensor, tensor.data))
+            tensor.data = value
+        yield
+    finally:
+        for tensor, value in reversed(before):
+            tensor.data = value
+
+
+def publish(values: Values, leaves: Mapping[str, torch.Tensor]) -> None:
+    """Leave saved values where a fit would have: in the model's own tensors, and in the store."""
+    stored, local = stored_leaves(), pyro.settings.get("module_local_params")
+    for name, (value, constraint) in values.items():
+        leaf = leaves.get(name, stored.get(name))
+        if leaf is None or leaf.shape != value.shape:
+            leaf = value.clone().requires_grad_()
+        leaf.data.copy_(value)
+        if constraint is not None and not (local and isinstance(leaf, torch.nn.Parameter)):
+            store_leaf(name, leaf, constraint)
+
+
+def _module_tensor(msg: Any) -> torch.Tensor | None:
+    """The ``nn.Parameter`` that a statement registers, if it does."""
+    given = msg["args"][1] if len(msg["args"]) > 1 else None
+    real = msg["kwargs"].get("constraint", constraints.real) is constraints.real
+    return given if real and isinstance(given, torch.nn.Parameter) else None

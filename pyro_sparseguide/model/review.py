@@ -1,0 +1,119 @@
+"""Check, where a fit has arrived, what was decided about the model where it started."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from ..seeds import seeded
+from ..upstream.of_pyro import validates_by_default
+from . import checks
+from .agreement import agrees, check_slopes
+from .jumps import jumping_site
+from .log_joint import FAILURES, LogJoint, Reference
+from .tracing import TracedModel
+from .validity import describe_invalid
+
+_STRETCH = 2.5  # a few draws this much wider meet what a tenth of the real ones would
+_OFF = 1e-3  # nats by which the replay may differ from Pyro without moving the answer
+_MANY_ELEMENTS = 3e6  # of work in a run, beyond which a run costs as much as a step of the fit
+
+
+class Findings(NamedTuple):
+    #: Why the answer is not to be trusted, to follow "because"; empty if nothing is wrong.
+    trouble: str = ""
+    #: What Pyro's validation says, if it refuses most of the draws.
+    refusal: str = ""
+    #: Why the replay is not the model's density here.
+    obstacle: str = ""
+    #: What else has turned out otherwise than at the start, such that a new fit would be right.
+    stale: str = ""
+
+
+def draws_wanted(traced: TracedModel) -> int:
+    return 6 if _is_dear(traced) else 32
+
+
+def review(traced: TracedModel, draws: np.ndarray, settled: bool = True) -> Findings:
+    """Run the model through Pyro, validated, at a few wide draws, and at all if one is amiss.
+
+    Raises ``ValueError`` if the model's sites, supports or gradient have gone wrong.
+
+    :param draws: unconstrained, each with the model's own parameters at its end; at least four.
+    :param settled: whether they come from a fit that has converged, and so are not wild.
+    """
+    joint, centre = traced.joint, draws.mean(0)
+    offsets = _STRETCH * (draws[: 1 if _is_dear(traced) else 2] - centre)
+    wide = [centre + sign * offset for offset in offsets for sign in (1, -1)]
+    with seeded(0), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # the model's own have been given by now
+        findings = _examine(traced, np.stack(wide[: 1 if joint.is_long else 3]), True)
+        if findings.trouble or findings.obstacle:
+            findings = _examine(traced, draws, False)._replace(stale=findings.stale)
+        if findings != Findings():
+            return findings
+        if traced.obstacle and settled:
+            check_slopes(joint, draws[0])
+        for start, end in zip(wide[::2], wide[1::2]):
+            if name := jumping_site(traced.density, joint.names(), start, end):
+                return Findings(
+                    f"the density jumps as site {name!r} moves, which no gradient shows, so the "
+                    "answer ignores it. Replace the comparison or rounding with a steep sigmoid, "
+                    "or make the site discrete and enumerate it"
+                )
+    return findings
+
+
+def _is_dear(traced: TracedModel) -> bool:
+    return traced.joint.is_long or traced.density.work > _MANY_ELEMENTS
+
+
+def _examine(traced: TracedModel, points: np.ndarray, screening: bool) -> Findings:
+    joint, faults, obstacle = traced.joint, list[str](), ""
+    idle = sum(int(mask.sum()) for mask in joint.idle.values())
+    for k, point in enumerate(points):
+        slopes = k == 0 and not (traced.obstacle or joint.is_long)
+        expected = _validated(joint, point, slopes)
+        if expected is None:
+            faults += filter(None, [describe_invalid(joint, point)])
+            expected = Reference(point, *joint.evaluate(point, slopes))
+        unchanged = idle == sum(int(mask.sum()) for mask in joint.idle.values())
+        if unchanged and not (traced.obstacle or obstacle or _replays(traced, expected)):
+            obstacle = "where the fit arrives, it computes something that its trace does not show"
+        if screening and (faults or obstacle):
+            break
+    stale = "" if unchanged else "masked latents that seemed unused at the start are read there"
+    if not faults:
+        return Findings(obstacle=obstacle, stale=stale)
+    where = f"at {len(faults)} of {len(points)} draws of the fit"
+    trouble = f"the model is invalid {where}. {faults[0].rstrip('.')}"
+    refused = 2 * len(faults) > len(points) and validates_by_default()
+    refusal = f"The model is invalid {where}. {faults[0]}" if refused else ""
+    return Findings(trouble, refusal, obstacle, stale)
+
+
+def _validated(joint: LogJoint, point: np.ndarray, slopes: bool) -> Reference | None:
+    with joint.at(point, slopes or bool(joint.idle)) as flat:
+        try:
+            run = joint.run(flat, validate=True)
+        except (*FAILURES, NotImplementedError):
+            return None
+        joint.check_sites(run.trace)
+        for site in joint.layout:
+            checks.check_fixed_support(run.trace.nodes[site.name], site.support)
+        if joint.idle and run.value.isfinite():
+            still = joint.find_idle(run, flat)
+            joint.idle = {name: mask & still.get(name, False) for name, mask in joint.idle.items()}
+        return Reference(
+            point, run.value.item(), joint.gradient(run.value, flat) if slopes else None
+        )
+
+
+def _replays(traced: TracedModel, expected: Reference) -> bool:
+    """Where Pyro overflows, the replay's algebra may do better, so nothing is asked of it."""
+    if not np.isfinite(expected.value):
+        return True
+    if expected.gradient is not None and not np.isfinite(expected.gradient).all():
+        expected = expected._replace(gradient=None)
+    value, gradient = traced.density.value_and_gradient(expected.point[None])
+    return agrees(traced.joint, expected, value[0], gradient[0], _OFF)
