@@ -7,7 +7,7 @@ import numpy as np
 
 from .lanes import LANES
 from .lower import Lowered
-from .program import GRADIENT, VALUE, Engine
+from .program import BOTH, GRADIENT, VALUE, Engine
 from .rolling import roll
 
 _MOST_PRODUCTS = 1 << 17  # numbers in the products of one batch, so that they stay in the cache
@@ -66,7 +66,7 @@ class CompiledDensity:
         return self._run(points, GRADIENT)[1]
 
     def value_and_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._run(points, GRADIENT)
+        return self._run(points, BOTH)
 
     def hessian_products(
         self, points: np.ndarray, vectors: Sequence[np.ndarray]

@@ -11,28 +11,52 @@ from collections.abc import Callable, Iterable
 
 Instruction = tuple[str, int, int, int, int, int]
 
-#: The first places hold these constants; the next holds the function's value.
-CONSTANTS = (0.0, 1.0, -1.0, 0.5, 2.0, 2 / math.sqrt(math.pi))
-ZERO, ONE, MINUS_ONE, HALF, TWO, _ERF_SLOPE, TOTAL = range(0, 4 * len(CONSTANTS) + 1, 4)
+#: The first place holds the function's value, and the next ones hold these constants.
+_COMMON = (0.0, 1.0, -1.0, 2.0)
+TOTAL, ZERO, ONE, MINUS_ONE, TWO = range(0, 4 * len(_COMMON) + 1, 4)
+
+#: Where a place is: in the layers, among the constants, or among the data.
+LAYERED, CONSTANT, DATA = range(3)
 
 #: Functions whose results are given no derivative.
 FLAT = {"sign", "floor", "less", "at_most", "equal", "ceiling"}
 
 
 class Code:
-    """Instructions under construction.
+    """Instructions under construction, and the places that they use."""
 
-    :param active: the places and registers that have derivatives.
-    :param awkward: operands that only a multiply-add can read: look-ups, and ``data``.
-    :param data: vectors of constants, which cannot be a multiply-add's first operand.
-    """
-
-    def __init__(self, active: set[int], awkward: set[int], data: set[int]) -> None:
-        self.active, self.awkward, self.data = active, awkward, data
+    def __init__(self) -> None:
+        #: For each place: where it is, its first row, its stride and its first index.
+        self.places: list[tuple[int, int, int, int]] = [(LAYERED, 0, 0, 0)]
+        self.constants: list[float] = []
+        #: The places and registers that have derivatives.
+        self.active: set[int] = set()
+        self._data: set[int] = set()  # these cannot be a multiply-add's first operand
+        self._awkward: set[int] = set()  # only a multiply-add can read these
+        self._known: dict[float, int] = {}
+        self._value: dict[int, float] = {}
+        for value in _COMMON:
+            self.constant(value)
         self.out: list[Instruction] = []
         self.length = 1
         self._registers = 0
         self._slopes: dict[int, int] = {}
+
+    def place(self, where: int, base: int, stride: int, index: int = 0) -> int:
+        place = 4 * len(self.places)
+        self.places.append((where, base, stride, index))
+        if where == DATA:
+            self._data.add(place)
+        if where == DATA or index:
+            self._awkward.add(place)
+        return place
+
+    def constant(self, value: float) -> int:
+        if value not in self._known:
+            self._known[value] = place = self.place(CONSTANT, len(self.constants), 0)
+            self._value[place] = value
+            self.constants.append(value)
+        return self._known[value]
 
     def take(self) -> list[Instruction]:
         out, self.out = self.out, []
@@ -49,14 +73,16 @@ class Code:
     def fma(self, a: int, b: int, c: int = ZERO, d: int | None = None) -> int:
         if d is None and c == ZERO and ONE in (a, b):
             return a + b - ONE
-        if a in self.data:
-            a, b = (self._copy(a), b) if b in self.data else (b, a)
+        if d is None and c == ZERO and a in self._value and b in self._value:
+            return self.constant(self._value[a] * self._value[b])
+        if a in self._data:
+            a, b = (self._copy(a), b) if b in self._data else (b, a)
         d = self.register() if d is None else d
         self.out.append(("fma", self.length, d, a, b, c))
         return d
 
     def call(self, kind: str, a: int, b: int = ZERO, c: int = ZERO, d: int | None = None) -> int:
-        a, b, c = (self._copy(x) if x & ~3 in self.awkward else x for x in (a, b, c))
+        a, b, c = (self._copy(x) if x & ~3 in self._awkward else x for x in (a, b, c))
         d = self.register() if d is None else d
         self.out.append((kind, self.length, d, a, b, c))
         return d
@@ -143,7 +169,9 @@ class Code:
 
 
 def _bell(code: Code, x: int) -> int:
-    return code.fma(code.call("exp", code.fma(code.fma(x, MINUS_ONE), x)), _ERF_SLOPE)
+    return code.fma(
+        code.call("exp", code.fma(code.fma(x, MINUS_ONE), x)), code.constant(2 / math.sqrt(math.pi))
+    )
 
 
 #: A function's derivative, from its argument and its value.
@@ -153,7 +181,7 @@ _SLOPES: dict[str, Callable[[Code, int, int], int]] = {
     "log": lambda code, x, y: code.call("reciprocal", x),
     "log1p": lambda code, x, y: code.call("reciprocal", code.fma(x, ONE, ONE)),
     "reciprocal": lambda code, x, y: code.fma(code.fma(y, MINUS_ONE), y),
-    "sqrt": lambda code, x, y: code.fma(code.call("reciprocal", y), HALF),
+    "sqrt": lambda code, x, y: code.fma(code.call("reciprocal", y), code.constant(0.5)),
     "softplus": lambda code, x, y: code.call("sigmoid", x),
     "sigmoid": lambda code, x, y: code.fma(code.fma(y, MINUS_ONE, ONE), y),
     "tanh": lambda code, x, y: code.fma(code.fma(y, MINUS_ONE), y, ONE),

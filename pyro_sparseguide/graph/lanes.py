@@ -120,3 +120,15 @@ def splat(builder: Any, scalar: Any) -> Lanes:
     first = builder.insert_element(ir.Constant(REALS, None), scalar, WORD(0))
     everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
     return Lanes(builder, builder.shuffle_vector(first, first, everywhere))
+
+
+def transpose(builder: Any, rows: list[Any]) -> list[Any]:
+    """A square of ``LANES`` vectors, by exchanging ever smaller blocks across the diagonal."""
+    rows, kind, size = list(rows), ir.VectorType(ir.IntType(32), LANES), LANES
+    while size := size // 2:
+        low = [k - size + LANES if k & size else k for k in range(LANES)]
+        masks = ir.Constant(kind, low), ir.Constant(kind, [k + size for k in low])
+        for k in (k for k in range(LANES) if not k & size):
+            pair = rows[k], rows[k + size]
+            rows[k], rows[k + size] = (builder.shuffle_vector(*pair, mask) for mask in masks)
+    return rows

@@ -21,7 +21,7 @@ from numba.extending import intrinsic
 
 from ..linalg.jit import kernel
 from .functions import FUNCTIONS
-from .lanes import LANES, REALS, WORD, Lanes, splat
+from .lanes import LANES, REALS, WORD, Lanes, splat, transpose
 
 TILE = 32  # 2 KiB to a register, so that a dozen fit in the first-level cache
 
@@ -31,9 +31,17 @@ TILE = 32  # 2 KiB to a register, so that a dozen fit in the first-level cache
 BASE, SHIFTED, STRIDE, ADVANCE, INDEX = range(2, 22, 4)
 WIDTH = 22
 
-#: Codes below 16 are ``d = a * b + c``, with these flags. Data have one number for all lanes.
-INDEXED, B_IS_DATA, C_IS_DATA, REDUCES = 1, 2, 4, 8
-SINGLE = 16  # the same for one element, which needs no loop
+#: Codes below ``SINGLE`` are ``d = a * b + c``, with these flags. Data have one number for all
+#: lanes. A fixed operand has one row for all elements, and is loaded once.
+INDEXED, A_IS_FIXED, B_IS_FIXED, B_IS_DATA, C_IS_FIXED, C_IS_DATA, REDUCES = (
+    1 << k for k in range(7)
+)
+SINGLE = 128  # the same for one element, which needs no loop
+_PRODUCTS = (0, B_IS_FIXED, B_IS_DATA, A_IS_FIXED | B_IS_DATA)
+_VARIANTS = [
+    *map(sum, itertools.product(_PRODUCTS, (0, C_IS_FIXED, C_IS_DATA, REDUCES))),
+    *map(sum, itertools.product([INDEXED], (0, B_IS_DATA), (0, C_IS_DATA, REDUCES))),
+]
 CODES = {"fma": 0} | {name: SINGLE + 1 + k for k, name in enumerate(FUNCTIONS)}
 
 
@@ -47,8 +55,7 @@ class _Emitter:
 
     def dispatch(self) -> None:
         cases: dict[int, Callable[[], None]] = {SINGLE: self._single}
-        for flags in itertools.product((0, INDEXED), (0, B_IS_DATA), (0, C_IS_DATA, REDUCES)):
-            cases[sum(flags)] = partial(self._multiply_add, sum(flags))
+        cases |= {flags: partial(self._multiply_add, flags) for flags in _VARIANTS}
         cases |= {CODES[name]: partial(self._map, f) for name, f in FUNCTIONS.items()}
         done = self.builder.append_basic_block()
         switch = self.builder.switch(self._field(0), done)
@@ -66,20 +73,23 @@ class _Emitter:
         self.builder.store((a * b + c).value, d)
 
     def _multiply_add(self, flags: int) -> None:
-        builder, data = self.builder, (0, 0, flags & B_IS_DATA, flags & C_IS_DATA)
-        d, a, b, c = (self._operand(k, flags & INDEXED, data[k]) for k in range(4))
+        builder, indexed = self.builder, flags & INDEXED
+        d = self._address(0, indexed, False)
+        a = self._operand(1, indexed, False, flags & A_IS_FIXED)
+        b = self._operand(2, indexed, flags & B_IS_DATA, flags & B_IS_FIXED)
+        c = self._operand(3, indexed, flags & C_IS_DATA, flags & C_IS_FIXED)
         if not flags & REDUCES:
-            self._loop(lambda i: (d(i), self._load(a(i)) * self._load(b(i)) + self._load(c(i))))
+            self._loop(lambda i: (d(i), a(i) * b(i) + c(i)))
             return
         total = cgutils.alloca_once(builder, REALS)
         builder.store(ir.Constant(REALS, None), total)
-        self._loop(lambda i: (total, self._load(a(i)) * self._load(b(i)) + self._load(total)))
+        self._loop(lambda i: (total, a(i) * b(i) + self._load(total)))
         place = builder.gep(self.arena, [self._base(0)])
         builder.store((self._load(place) + self._load(total)).value, place)
 
     def _map(self, function: Callable[..., Lanes]) -> None:
         arity = len(inspect.signature(function).parameters)
-        d, *operands = (self._operand(slot, False, False) for slot in range(arity + 1))
+        d, *operands = (self._address(slot, False, False) for slot in range(arity + 1))
         self._loop(lambda i: (d(i), function(*(self._load(x(i)) for x in operands))))
 
     def _loop(self, body: Callable[[Any], tuple[Any, Lanes]]) -> None:
@@ -90,7 +100,14 @@ class _Emitter:
             place, value = body(loop.index)
             builder.store(value.value, place)
 
-    def _operand(self, slot: int, indexed: int, is_data: int) -> Callable[[Any], Any]:
+    def _operand(self, slot: int, indexed: int, is_data: int, fixed: int) -> Callable[[Any], Lanes]:
+        address = self._address(slot, indexed, is_data)
+        if fixed:
+            value = self._load(address(WORD(0)))
+            return lambda i: value
+        return lambda i: self._load(address(i))
+
+    def _address(self, slot: int, indexed: int, is_data: int) -> Callable[[Any], Any]:
         """From an element's number in the tile to its address."""
         builder = self.builder
         if is_data:
@@ -137,6 +154,41 @@ def _execute(typing, code, arena, data, indices, first, last, start, shift):  # 
     return numba.void(code, arena, data, indices, *[numba.int64] * 4), generate
 
 
+@intrinsic
+def _copy(typing, arena, row, array, offsets, dim, inwards):  # type: ignore[no-untyped-def]
+    """Copy ``dim`` numbers between each lane of the arena, from ``row`` on, and the array from
+    that lane's offset on. Of lanes with one offset, the first is kept. ``inwards`` is a literal."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        first, outside, starts = (
+            context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 2, 3)
+        )
+        first = builder.gep(first, [builder.mul(args[1], WORD(LANES))])
+        lanes = [
+            builder.gep(outside, [builder.load(builder.gep(starts, [WORD(k)]))])
+            for k in range(LANES)
+        ]
+        whole = builder.and_(args[4], WORD(-LANES))
+        with cgutils.for_range_slice(builder, WORD(0), whole, WORD(LANES)) as (i, _):
+            rows = [builder.mul(builder.add(i, WORD(k)), WORD(LANES)) for k in range(LANES)]
+            ends = [builder.gep(x, [i]) for x in lanes], [builder.gep(first, [r]) for r in rows]
+            sources, targets = ends if inwards.literal_value else ends[::-1]
+            square = [
+                builder.load(builder.bitcast(x, REALS.as_pointer()), align=8) for x in sources
+            ]
+            for value, x in zip(transpose(builder, square)[::-1], targets[::-1]):
+                builder.store(value, builder.bitcast(x, REALS.as_pointer()), align=8)
+        with cgutils.for_range(builder, args[4], start=whole) as loop:
+            for k, lane in reversed(list(enumerate(lanes))):
+                cell = builder.add(builder.mul(loop.index, WORD(LANES)), WORD(k))
+                pair = builder.gep(lane, [loop.index]), builder.gep(first, [cell])
+                source, target = pair if inwards.literal_value else pair[::-1]
+                builder.store(builder.load(source), target)
+
+    if isinstance(inwards, numba.types.Literal):
+        return numba.void(arena, numba.int64, array, offsets, numba.int64, inwards), generate
+
+
 def _build_sweep() -> Callable[..., None]:
     # Numba's cache watches only this file, but its key includes what a function closes over.
     sources = (Path(__file__).with_name(name) for name in ("functions.py", "lanes.py"))
@@ -149,6 +201,7 @@ def _build_sweep() -> Callable[..., None]:
         indices: np.ndarray,
         arenas: np.ndarray,
         layout: np.ndarray,
+        offsets: np.ndarray,
         points: np.ndarray,
         vectors: np.ndarray,
         values: np.ndarray,
@@ -159,55 +212,54 @@ def _build_sweep() -> Callable[..., None]:
     ) -> None:
         """Run the segments on ``width`` points at a time. Spare lanes take further vectors.
 
-        :param layout: the first row of the layers, the rows in each, how many of these hold sums,
-            the first row of the input, and then the rows that are wanted in ``values``.
+        :param layout: the rows in a layer, how many of them hold sums and so come before the
+            input, and then the rows that are wanted in ``values``.
+        :param offsets: room for an integer for each lane.
         :param slopes: gets the gradients, or if there are vectors the Hessians' products with each.
         :param begins: whether to load the points first. ``ends``: whether to read the results.
         """
-        origin, layer, sums, source = layout[0], layout[1], layout[2], layout[3]
+        layer, source = layout[0], layout[1]
         (count, dim), share = points.shape, LANES // width + 0 * version
         rounds = (len(vectors) + share - 1) // share
         for batch in range((count + width - 1) // width):
-            arena = arenas[batch % len(arenas)]
-            flat = arena.reshape(-1)
+            arena, done = arenas[batch % len(arenas)], batch * width
             for k in range(2 + 2 * rounds if begins else 0):  # values, adjoints, their tangents
-                rows = sums if k % 2 == 0 else layer if len(slopes) else 0
-                stale = flat[(origin + k * layer) * LANES : (origin + k * layer + rows) * LANES]
-                for i in range(len(stale)):
-                    stale[i] = 0.0
-            for low in range(0, dim if begins else 0, _STRIP):
-                for k in range(1 + rounds):
+                for row in range(source if k % 2 == 0 else layer if len(slopes) else 0):
                     for lane in range(LANES):
-                        if k == 0:
-                            given = points[min(batch * width + lane % width, count - 1), low:]
-                        else:
-                            given = vectors[
-                                min((k - 1) * share + lane // width, len(vectors) - 1), low:
-                            ]
-                        place = flat[(source + 2 * k * layer + low) * LANES + lane :]
-                        for i in range(min(_STRIP, dim - low)):
-                            place[i * LANES] = given[i]
+                        arena[np.uint64(k * layer + row), lane] = 0.0
+            for k in range(1 + rounds if begins else 0):
+                given = vectors if k else points
+                for lane in range(LANES):  # a lane with nothing to do repeats the last one's work
+                    own = (k - 1) * share + lane // width if k else done + lane % width
+                    offsets[lane] = dim * (own if own < len(given) else len(given) - 1)
+                _copy(arena, source + 2 * k * layer, given, offsets, dim, True)
             for s in range(len(segments)):
                 length, first, middle = segments[s, 0], segments[s, 1], segments[s, 2]
                 for start in range(0, length, TILE):
                     for k in range(1 + rounds):
                         low, high = (first, middle) if k == 0 else (middle, segments[s, 3])
                         _execute(code, arena, data, indices, low, high, start, 2 * layer * (k - 1))
-            used = min(width, count - batch * width) if ends else 0
-            for lane in range(used):
-                for i in range(len(layout) - 4):
-                    values[batch * width + lane, i] = arena[layout[4 + i], lane]
-            for low in range(0, dim, _STRIP):
-                for v in range(len(slopes)):
-                    row = source + low + (3 + 2 * (v // share) if rounds else 1) * layer
-                    for lane in range(used):
-                        found = flat[row * LANES + v % share * width + lane :]
-                        wanted = slopes[v, batch * width + lane, low:]
-                        for i in range(min(_STRIP, dim - low)):
-                            wanted[i] = found[i * LANES]
+            for lane in range(width if ends else 0):
+                for i in range(len(layout) - 2 if done + lane < count else 0):
+                    values[done + lane, i] = arena[layout[2 + i], lane]
+            for k in range((rounds if rounds else len(slopes)) if ends else 0):
+                for lane in range(LANES):
+                    v, point = k * share + lane // width, done + lane % width
+                    v, point = (
+                        v if v < len(slopes) else len(slopes) - 1,
+                        point if point < count else count - 1,
+                    )
+                    offsets[lane] = dim * (v * count + point)
+                _copy(
+                    arena,
+                    source + (3 + 2 * k if rounds else 1) * layer,
+                    slopes,
+                    offsets,
+                    dim,
+                    False,
+                )
 
     return kernel(sweep)
 
 
-_STRIP = 256  # rows that are transposed together, within the first-level cache
 sweep = _build_sweep()

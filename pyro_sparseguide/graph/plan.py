@@ -11,12 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .derive import CONSTANTS, FLAT, ONE, TOTAL, ZERO, Code, Instruction
+from .derive import CONSTANT, DATA, FLAT, LAYERED, ONE, TOTAL, ZERO, Code, Instruction
 from .machine import TILE
 from .rolling import Rolled
 from .tape import ID, Op, compact, is_constant, numbers, spell
-
-_CONSTANT, _LAYERED, _DATA = range(3)  # where a place is: before the layers, in them, or apart
 
 
 @dataclass
@@ -37,21 +35,16 @@ class Call:
 
 
 class Plan:
-    """The arena's rows are the constants, layers of ``layer`` rows each, and the registers.
+    """The arena's first rows are layers of ``layer`` rows each.
 
     A layer begins with the ``sums`` rows that are added to. The input's rows come next.
     """
 
     def __init__(self, tape: Rolled) -> None:
         self._tape, self.dim = tape, tape.ops[0].size
-        self.code = Code(set(), set(), set())
-        self._places: list[tuple[int, int, int, int]] = []  # where, base, stride, index
-        self._known: dict[Any, int] = {}
-        self.constants: list[float] = []
+        self.code = Code()
+        self._known: dict[tuple, int] = {}
         self._data, self._indices = _Pool(np.empty(0)), _Pool(np.arange(TILE, dtype=ID))
-        for value in CONSTANTS:
-            self._constant(value)
-        self._place(_LAYERED, 0, 0)
         groups, stored = _fuse(tape)
         self._rows = np.zeros(len(tape.ops), ID)
         self.layer = self.sums = 1
@@ -66,11 +59,15 @@ class Plan:
         self.steps = [step for group in groups for step in self._translate(group)]
         self.watched = self._rows_of(tape.watched)
         self.data, self.indices = self._data.join(), self._indices.join()
-        where, base, stride, index = np.array(self._places, ID).T
-        self.origin = len(self.constants)
-        #: For each place: whether it is data, its first row, its stride and its first index.
-        self.places = where == _DATA, base + self.origin * (where == _LAYERED), stride, index
         del self._tape, self._data, self._indices, self._known
+
+    def places(self, constants: int) -> tuple[np.ndarray, ...]:
+        """For each place: whether it is data, its first row, its stride and its first index.
+
+        :param constants: the row of the first constant.
+        """
+        where, base, stride, index = np.array(self.code.places).T
+        return where == DATA, base + constants * (where == CONSTANT), stride, index
 
     def _translate(self, group: list[int]) -> list[Block | Call]:
         code, ops = self.code, self._tape.ops
@@ -117,12 +114,9 @@ class Plan:
 
     def _operand(self, operand: Any) -> int:
         if type(operand) is float:
-            return self._known[operand] if operand in self._known else self._constant(operand)
+            return self.code.constant(operand)
         if is_constant(operand):
-            place = self._place(_DATA, self._data.add(operand), 1)
-            self.code.data.add(place)
-            self.code.awkward.add(place)
-            return place
+            return self.code.place(DATA, self._data.add(operand), 1)
         owners = self._tape.owners(operand)
         if owners[0] in self._registers:
             return self._registers[owners[0]]
@@ -138,13 +132,12 @@ class Plan:
 
     def _memory(self, rows: Any, offset: int, active: bool) -> int:
         if type(rows) is np.ndarray:
-            place = self._place(_LAYERED, offset, 1, self._indices.add(rows))
-            self.code.awkward.add(place)
+            place = self.code.place(LAYERED, offset, 1, self._indices.add(rows))
         else:
             first, stride = (rows, 0) if type(rows) is int else (rows.start, rows.step)
             key = (first + offset, stride, active)
             if key not in self._known:
-                self._known[key] = self._place(_LAYERED, first + offset, stride)
+                self._known[key] = self.code.place(LAYERED, first + offset, stride)
             place = self._known[key]
         if active:
             self.code.active.add(place)
@@ -156,15 +149,6 @@ class Plan:
         low, high = np.searchsorted(self._starts, [ids.min(), ids.max()], "right") - 1
         owners = low if low == high else np.searchsorted(self._starts, ids, "right") - 1
         return ids + (self._rows[owners] - self._starts[owners])
-
-    def _constant(self, value: float) -> int:
-        self._known[value] = self._place(_CONSTANT, len(self.constants), 0)
-        self.constants.append(value)
-        return self._known[value]
-
-    def _place(self, where: int, base: int, stride: int, index: int = 0) -> int:
-        self._places.append((where, base, stride, index))
-        return 4 * (len(self._places) - 1)
 
 
 class _Pool:

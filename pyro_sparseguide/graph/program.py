@@ -14,10 +14,12 @@ from .machine import TILE, sweep
 from .plan import Block, Call, Plan
 from .rolling import Rolled
 
-VALUE, GRADIENT, PRODUCTS = range(3)
+VALUE, GRADIENT, BOTH, PRODUCTS = range(4)
 
 _MOST_ROUNDS = 16  # of vectors that share one evaluation of the point
 _TANGENT_ROWS = 1 << 17  # the tangents of a sweep are held to about 16 MiB, or else to one round
+_SPARE_ROWS = 4096  # so that a large arena need not be made anew for the next program
+_LONG_CODE = 500  # longer code is not assembled a second time just to leave the value out
 _MOST_BATCHES = 8  # that go to torch together, and so share the overhead of its calls
 
 
@@ -27,7 +29,9 @@ class _Program:
     #: Tables of segments for the interpreter, between which a call is made or differentiated.
     pieces: list[np.ndarray]
     calls: list[Call]
-    registers: int
+    #: The row after its registers, where its constants begin, and their values.
+    row: int
+    constants: np.ndarray
 
 
 class Engine:
@@ -37,9 +41,9 @@ class Engine:
         self._plan = plan = Plan(tape)
         self._constant, self.dim = tape.constant, plan.dim
         self._rounds = int(np.clip(_TANGENT_ROWS // plan.layer, 1, _MOST_ROUNDS))
-        self._free = plan.origin + (2 + 2 * self._rounds) * plan.layer  # the first register's row
-        head = [plan.origin, plan.layer, plan.sums, plan.origin + plan.sums, plan.origin]
-        self._layout = np.concatenate([head, plan.origin + plan.watched]).astype(np.int64)
+        self._layers = 2 + 2 * self._rounds
+        self._rows = self._layers * plan.layer  # each program adds its registers and constants
+        self._layout = np.concatenate([[plan.layer, plan.sums, 0], plan.watched]).astype(np.int64)
         self.calls = [step for step in plan.steps if isinstance(step, Call)]
         self._copies = int(
             np.clip(_TANGENT_ROWS // plan.layer, 1, _MOST_BATCHES if self.calls else 1)
@@ -52,7 +56,12 @@ class Engine:
         self.elements, self.instructions = sum(lengths), len(lengths)
 
     def evaluate(self, points: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-        """The value and then the watched elements of each point, and the gradients if wanted."""
+        """For each point its value and then the watched elements; and the gradients.
+
+        :param order: which of the value and the gradient are wanted.
+        """
+        if order == GRADIENT and self.instructions > _LONG_CODE:
+            order = BOTH
         values, slopes = self._run(order, points, np.empty((0, self.dim)), LANES)
         values[:, 0] += self._constant
         return values, slopes[0] if order else slopes
@@ -75,9 +84,9 @@ class Engine:
         if points.ndim != 2 or points.shape[1] != self.dim or vectors.shape[1] != self.dim:
             raise ValueError(f"Expected points of size {self.dim}, but got shape {points.shape}.")
         program, plan = self._program(order), self._plan
-        values = np.empty((len(points), len(self._layout) - 4))
-        slopes = np.empty((len(vectors) or order, len(points), self.dim))
-        fixed = plan.data, plan.indices, self._arenas, self._layout
+        values = np.empty((len(points), len(self._layout) - 2))
+        slopes = np.empty((len(vectors) or min(order, 1), len(points), self.dim))
+        fixed = plan.data, plan.indices, self._arenas, self._layout, np.empty(LANES, np.int64)
         if not self.calls:
             arrays = points, vectors, values, slopes
             sweep(program.code, program.pieces[0], *fixed, *arrays, width, True, True)
@@ -87,7 +96,7 @@ class Engine:
             arrays = points[rows], vectors, values[rows], slopes[:, rows].copy()
             batches = self._arenas[: -(-len(arrays[0]) // width)]
             lanes = LANES if len(vectors) else min(len(arrays[0]), LANES)
-            layers = torch.from_numpy(batches)[:, plan.origin : self._free, :lanes]
+            layers = torch.from_numpy(batches)[:, : self._layers * plan.layer, :lanes]
             rounds = -(-len(vectors) * width // LANES)
             calls = _make_calls(program.calls, layers.split(plan.layer, 1), rounds, order)
             for k, piece in enumerate(program.pieces):
@@ -99,13 +108,16 @@ class Engine:
     def _program(self, order: int) -> _Program:
         if order not in self._programs:
             self._programs[order] = self._assemble(order)
-        rows = self._free + self._programs[order].registers
-        if rows > self._arenas.shape[1]:
-            rows += 64 * (TILE + 1)  # so that the next program is likely to fit
+        elif self._arenas.size:
+            return self._programs[order]
+        if self._rows > self._arenas.shape[1]:
+            rows = self._rows + _SPARE_ROWS
+            self.release()
             memory = np.zeros((self._copies * rows + 1) * LANES)
             start = -memory.ctypes.data % 64 // 8  # a row is to be a cache line
             self._arenas = memory[start : start - LANES].reshape(self._copies, rows, LANES)
-            self._arenas[:, : self._plan.origin] = np.array(self._plan.constants)[:, None]
+        for program in self._programs.values():
+            self._arenas[:, program.row :][:, : len(program.constants)] = program.constants[:, None]
         return self._programs[order]
 
     def _assemble(self, order: int) -> _Program:
@@ -120,13 +132,15 @@ class Engine:
                 length, once, each = step
                 first = len(instructions)
                 pieces[-1].append((length, first, first + len(once), first + len(once + each)))
-                rows, used = _allocate(once, each, self._free)
+                rows, used = _allocate(once, each, self._rows)
                 at = rows.get
                 for kind, length, d, a, b, c in once + each:
                     instructions.append((kind, length, at(d, d), at(a, a), at(b, b), at(c, c)))
                 registers = max(registers, used)
         tables = [np.array(piece, np.int64).reshape(-1, 4) for piece in pieces]
-        return _Program(_encode(instructions, self._plan), tables, calls, registers)
+        row, constants = self._rows + registers, np.array(self._plan.code.constants)
+        self._rows = row + len(constants)
+        return _Program(_encode(instructions, self._plan, row), tables, calls, row, constants)
 
 
 def _width(count: int) -> int:
@@ -155,7 +169,7 @@ def _schedule(plan: Plan, order: int) -> Iterator[Call | tuple[int, list, list]]
             yield step
             continue
         code.forget()
-        again = [x for x in step.forward if x[2] < 0] + step.terms * (order == GRADIENT)
+        again = [x for x in step.forward if x[2] < 0] + step.terms * (order == BOTH)
         yield segment(step.length, prune(again + code.reverse(step.forward + step.terms), set()))
 
 
@@ -183,14 +197,21 @@ def _allocate(
     return rows, used
 
 
-def _encode(instructions: list[Instruction], plan: Plan) -> np.ndarray:
+def _encode(instructions: list[Instruction], plan: Plan, constants: int) -> np.ndarray:
+    """:param constants: the row of the first constant."""
     table = np.zeros((len(instructions), machine.WIDTH), np.int32)
     if not instructions:
         return table
     kinds, lengths, *columns = zip(*instructions)
-    operands = np.array(columns).T
+    operands, codes = np.array(columns).T, np.array([machine.CODES[kind] for kind in kinds])
+    places = plan.places(constants)
+    is_data, _, stride, _ = (column[np.maximum(operands, 0) // 4] for column in places)
+    fixed = (stride == 0) & (operands >= 0)
+    swap = (codes == 0) & fixed[:, 1] & ~is_data[:, 2]  # only the second factor is ever fixed
+    for array in (operands, fixed):
+        array[swap, 1:3] = array[swap, 2:0:-1]
     place, layer = np.divmod(np.maximum(operands, 0), 4)
-    is_data, base, stride, index = (column[place] for column in plan.places)
+    is_data, base, stride, index = (column[place] for column in places)
     fields = {
         machine.BASE: np.where(operands < 0, -operands, base + layer * plan.layer),
         machine.SHIFTED: layer >= 2,
@@ -201,13 +222,17 @@ def _encode(instructions: list[Instruction], plan: Plan) -> np.ndarray:
     for column, values in fields.items():
         table[:, column : column + 4] = values
     table[:, 1] = lengths
-    flags = machine.INDEXED * index.any(1) + machine.B_IS_DATA * is_data[:, 2]
-    flags += machine.C_IS_DATA * is_data[:, 3]
-    flags += machine.REDUCES * (
-        (operands[:, 0] == operands[:, 3]) & (table[:, machine.STRIDE] == 0)
+    indexed, reduces = index.any(1), fixed[:, 0] & (operands[:, 0] == operands[:, 3])
+    fixed &= ~indexed[:, None]
+    flags = (
+        machine.INDEXED * indexed
+        + machine.A_IS_FIXED * (fixed[:, 1] & is_data[:, 2])
+        + machine.B_IS_FIXED * fixed[:, 2]
+        + machine.B_IS_DATA * is_data[:, 2]
+        + np.where(reduces, machine.REDUCES, machine.C_IS_FIXED * fixed[:, 3])
+        + machine.C_IS_DATA * is_data[:, 3]
     )
-    flags[(table[:, 1] == 1) & ~index.any(1) & ~is_data.any(1)] = machine.SINGLE
-    codes = np.array([machine.CODES[kind] for kind in kinds])
+    flags[(table[:, 1] == 1) & ~indexed & ~is_data.any(1)] = machine.SINGLE
     table[:, 0] = np.where(codes, codes, flags)
     return table
 

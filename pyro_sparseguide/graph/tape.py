@@ -104,6 +104,8 @@ class Tape(Ops):
             return inner[0]
         if kind == "reciprocal" and (scaled := self._scaled(values[0])):
             return self.mul(self.apply(kind, scaled[0]), 1 / scaled[1])
+        if kind == "reciprocal" and (inner := self._inside(values[0], "exp")):
+            return self.apply("exp", self.mul(inner[0], -1.0))
         return self._map(kind, values)
 
     def select(self, mask: Any, yes: Any, no: Any) -> Any:
@@ -124,6 +126,8 @@ class Tape(Ops):
             for x, y in ((a, b), (b, a)):
                 if scaled := self._scaled(x):
                     return self.mul(self.mul(scaled[0], y), scaled[1])
+            if a is b and (inner := self._inside(a, "exp")):
+                return self.apply("exp", self.mul(inner[0], 2.0))
             return self._map("fma", (a, b, 0.0))
         if scaled := self._scaled(a):
             a, b = scaled[0], scaled[1] * b
@@ -152,6 +156,10 @@ class Tape(Ops):
 
     def sub(self, a: Any, b: Any) -> Any:
         if varies(b) and not self._scaled(b):
+            if np.ndim(b) and (factors := self._factors(b, core(a).size)):
+                small, large = sorted(factors, key=lambda x: varies(x) and core(x).size)
+                if not varies(small) or core(small).size < core(large).size:
+                    return self.fma(large, self.mul(small, -1.0), a)
             return self._map("fma", (b, -1.0, a))
         return self.add(a, self.mul(b, -1.0))
 
