@@ -34,8 +34,8 @@ class Foreign:
 
     def __init__(self, node: Node, results: Sequence[Node]) -> None:
         self.op, self.picks = node.op, [r.args[1] for r in results if r is not node]
-        self.inputs = [(p.shape, _widen(p.dtype)) for p in dict.fromkeys(node.parents())]
-        places = {parent: _Place(k) for k, parent in enumerate(dict.fromkeys(node.parents()))}
+        self.inputs = [(p.shape, _widen(p.dtype)) for p in dict.fromkeys(node.parents)]
+        places = {parent: _Place(k) for k, parent in enumerate(dict.fromkeys(node.parents))}
         arguments = substitute((node.args, node.kwargs), places.__getitem__)
         #: Equal for operations that differ only in the values of their inputs.
         self.key = (self.op, *self.picks, *self.inputs, _key(arguments))
@@ -94,7 +94,7 @@ def real_size(node: Node) -> int:
 
 def pattern(t: Tape, node: Node, result: Node, values: dict[Node, Any]) -> Any:
     """A value that depends on the input in every way that the result may."""
-    name, parents = op_name(node.op), list(dict.fromkeys(node.parents()))
+    name, parents = op_name(node.op), list(dict.fromkeys(node.parents))
     inputs = [t.elements(values[parent]) for parent in parents]
     if not inputs or not result.size:
         return spread(t.elements(0.0), (real_size(result),))
@@ -140,7 +140,7 @@ def _common_batch(node: Node, result: Node) -> tuple[int, ...]:
     """The shape of the batch, if the result and every varying operand have it."""
     first = tuple(node.args[0].shape)
     batch, vectors = first[:-2], first[:-1] if "solve_ex" in op_name(node.op) else None
-    alike = all(x.shape[:-2] == batch or x.shape == vectors for x in node.parents())
+    alike = all(x.shape[:-2] == batch or x.shape == vectors for x in node.parents)
     kept = result.shape[: len(batch)] == batch and len(result.shape) <= len(first)
     return batch if alike and kept else ()
 

@@ -45,8 +45,8 @@ def lower(recording: Recording) -> Lowered:
     """The inputs are joined end to end."""
     conditions = recording.checks, recording.guards
     inputs, outputs = recording.graph.inputs, recording.graph.outputs
-    graph = Graph(inputs, outputs + [node for some in conditions for node, _ in some])
-    lowering = _Lowering(graph)
+    more = [node for some in conditions for node, _ in some]
+    lowering = _Lowering(Graph(inputs, outputs + more) if more else recording.graph)
     tape, value_of = lowering.tape, lowering.value_of
     with np.errstate(all="ignore"):
         lowering.run()
@@ -67,6 +67,8 @@ class _Lowering:
         self.graph, self.tape = graph, Tape(sum(node.size for node in graph.inputs))
         pieces = np.split(self.tape.input, np.cumsum([node.size for node in graph.inputs]))
         self.values = {node: x.reshape(node.shape) for node, x in zip(graph.inputs, pieces)}
+        self._complex = any(d and d.is_complex for d in {node.dtype for node in graph.nodes})
+        self._rules: dict[int, Callable[[_Lowering, Node], Any]] = {}
         self._constants: dict[int, Any] = {}
         self._picks: dict[Node, list[Node]] = defaultdict(list)
         for node in graph.nodes:
@@ -74,19 +76,20 @@ class _Lowering:
                 self._picks[node.args[0]].append(node)
 
     def run(self) -> None:
-        dying = defaultdict(list)
-        for node, last in self.graph.last_uses().items():
-            dying[last].append(node)
+        values, last = self.values, self.graph.last_uses()
         for node in self.graph.nodes:
-            self.values[node] = self._lower(node)
-            for parent in dying.get(node, ()):
-                del self.values[parent]
+            values[node] = self._lower(node)
+            for parent in node.parents:
+                if last[parent] is node:
+                    values.pop(parent, None)
 
     def value_of(self, x: Any) -> Any:
         if type(x) is Node:
             return self.values[x]
+        if type(x) in (int, bool, float):
+            return float(x)
         if not isinstance(x, torch.Tensor):
-            return float(x) if isinstance(x, int) else x
+            return x
         if id(x) not in self._constants:
             self._constants[id(x)] = _constant(x)
         return self._constants[id(x)]
@@ -95,7 +98,8 @@ class _Lowering:
         if node.op is getitem:
             return self.values[node.args[0]][node.args[1]]
         picks = self._picks.get(node, ())
-        result = NotImplemented if _is_complex(node) else _rule(node.op)(self, node)
+        rule = self._rules.get(id(node.op)) or self._rules.setdefault(id(node.op), _rule(node.op))
+        result = NotImplemented if self._complex and _is_complex(node) else rule(self, node)
         if result is NotImplemented or picks and any(result[p.args[1]] is None for p in picks):
             return self._leave_to_torch(node, picks or [node])
         if picks:
@@ -116,18 +120,18 @@ class _Lowering:
         name = LOGICAL.get(name, name) if node.dtype == torch.bool else name
         if name not in _POINTWISE:
             return NotImplemented
-        kwargs = {key: value_of(x) for key, x in node.kwargs.items()}
+        kwargs = node.kwargs and {key: value_of(x) for key, x in node.kwargs.items()}
         return _POINTWISE[name](self.tape, *map(value_of, node.args), **kwargs)
 
     def reduce(self, node: Node) -> Any:
-        x = self.value_of(node.args[0])
-        if not (varies(x) and x.size) and op_name(node.op) != "sum":
+        x = self.tape.elements(self.value_of(node.args[0]))
+        if not x.size and op_name(node.op) != "sum":
             return NotImplemented
         return _REDUCTIONS[op_name(node.op)](self.tape, x, *node.args[1:], **node.kwargs)
 
     def matrix(self, node: Node) -> Any:
         args = substitute(node.args, self.value_of, (Node, torch.Tensor))
-        if not any(varies(self.values[parent]) for parent in node.parents()):
+        if not any(varies(self.values[parent]) for parent in node.parents):
             return NotImplemented
         return MATRICES[op_name(node.op)](self.tape, *args, **node.kwargs)
 
@@ -140,7 +144,7 @@ class _Lowering:
 
     def _leave_to_torch(self, node: Node, results: Any) -> Any:
         tape, function = self.tape, Foreign(node, results)
-        inputs = [np.ravel(tape.elements(self.values[p])) for p in dict.fromkeys(node.parents())]
+        inputs = [np.ravel(tape.elements(self.values[p])) for p in dict.fromkeys(node.parents)]
         flat = np.concatenate(inputs) if sum(function.sizes) else np.ravel(tape.elements(0.0))
         like = np.concatenate([np.ravel(pattern(tape, node, r, self.values)) for r in results])
         made = like
@@ -168,6 +172,8 @@ def _rule(op: Any) -> Callable[[_Lowering, Node], Any]:
 
 def _shaped(value: Any, node: Node) -> Any:
     """Rules leave it to us to drop reduced dimensions and to broadcast."""
+    if type(value) is ID and not node.shape:
+        return value
     if type(value) is not float and value.shape != node.shape:
         if node.dtype.is_complex:
             return value

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .nodes import Node, argument, op_name, substitute
+from .nodes import Node, argument, nodes_in, op_name, put, substitute
 from .tape import ID, Tape, spread, varies
 
 
 def _along(x: Any, dim: int, index: Any) -> Any:
-    return x[(slice(None),) * (dim % x.ndim) + (index,)]
+    return x[(slice(None),) * (dim % x.ndim) + (index,)] if dim else x[index]
 
 
 def _reshape(shape: tuple[int, ...], x: Any, *_: Any, **__: Any) -> Any:
@@ -54,7 +54,7 @@ MOVES = {
     **dict.fromkeys("embedding gather index index_select masked_select take unfold".split(), (0,)),
     **dict.fromkeys("reflection_pad1d replication_pad1d".split(), (0,)),
     **dict.fromkeys("diagonal_scatter select_scatter slice_scatter".split(), (0, 1)),
-    **dict.fromkeys("constant_pad_nd index_put masked_scatter".split(), (0, 2)),
+    **dict.fromkeys("constant_pad_nd index_put masked_scatter put".split(), (0, 2)),
     **dict.fromkeys("index_copy index_fill scatter".split(), (0, 3)),
     **dict.fromkeys("scatter_add index_add".split(), (0, 3)),
 }
@@ -66,7 +66,7 @@ def move(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
     name = op_name(node.op)
     data, args = MOVES[name], list(node.args)
     others = tuple(x for k, x in enumerate(args) if k not in data)
-    if "reduce" in node.kwargs or any(Node(None, others, (), None).parents()):
+    if "reduce" in node.kwargs or nodes_in(others):
         return _fill_mask(t, node, value_of) if name == "index_put" else NotImplemented
     if (
         name in ("scatter_add", "index_add")
@@ -74,9 +74,15 @@ def move(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
         and argument(node, 3, "accumulate")
     ):
         return _accumulate(t, node, value_of)
+    if name == "put" and argument(node, 3, "accumulate"):
+        return NotImplemented
     if name == "stack":
         parts = [t.elements(value_of(part)) for part in args[0]]
         return np.stack(parts, argument(node, 1, "dim", 0)) if parts[0].ndim else np.array(parts)
+    if node.op is put:
+        filled = np.array(t.elements(value_of(args[0])), order="C")
+        filled.reshape(-1)[args[1]] = t.elements(value_of(args[2]))
+        return filled
     zero = t.elements(0.0) if name in _MAKE_ZEROS else 0  # numbered 0 while torch has them
 
     def numbered(x: Any) -> Any:

@@ -1,7 +1,6 @@
 """The graph: aten operations without mutation, whose other arguments are constants."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from math import prod
 from typing import Any
@@ -11,28 +10,39 @@ import torch
 from ..upstream.of_torch import is_symbolic_zero
 
 aten: Any = torch.ops.aten
+_NO_OPTIONS: dict[str, Any] = {}
 
 
-@dataclass(eq=False, repr=False, slots=True)
 class Node:
     """One value. An input has no ``op``; an operation with several results has no ``dtype``."""
 
-    op: Any
-    args: tuple
-    shape: tuple[int, ...]
-    dtype: Any
-    kwargs: dict[str, Any] = field(default_factory=dict)
+    __slots__ = ("op", "args", "shape", "dtype", "kwargs", "parents")
+
+    def __init__(
+        self, op: Any, args: tuple, shape: tuple[int, ...], dtype: Any, kwargs: Any = None
+    ) -> None:
+        self.op, self.args, self.shape, self.dtype = op, args, shape, dtype
+        self.kwargs: dict[str, Any] = kwargs or _NO_OPTIONS
+        self.parents = nodes_in((*args, *kwargs.values()) if kwargs else args)
 
     @property
     def size(self) -> int:
         return prod(self.shape)
 
-    def parents(self) -> Iterator["Node"]:
-        for argument in (*self.args, *self.kwargs.values()):
-            if type(argument) is Node:
-                yield argument
-            elif isinstance(argument, list | tuple):
-                yield from (item for item in argument if type(item) is Node)
+
+def nodes_in(arguments: Iterable[Any]) -> list[Node]:
+    found = []
+    for argument in arguments:
+        if type(argument) is Node:
+            found.append(argument)
+        elif type(argument) in (list, tuple):
+            found += [item for item in argument if type(item) is Node]
+    return found
+
+
+def put(base: torch.Tensor, cells: Any, values: torch.Tensor) -> torch.Tensor:
+    """The operation that stands for a write through a view: ``cells`` index the flat base."""
+    return base.put(torch.as_tensor(cells), values)
 
 
 class Graph:
@@ -44,7 +54,7 @@ class Graph:
 
     def last_uses(self) -> dict[Node, Node | None]:
         """The last node to read each value; ``None`` for the outputs."""
-        last: dict[Node, Node | None] = {p: node for node in self.nodes for p in node.parents()}
+        last: dict[Node, Node | None] = {p: node for node in self.nodes for p in node.parents}
         return last | {o: None for o in self.outputs if type(o) is Node}
 
 
@@ -59,7 +69,6 @@ def substitute(argument: Any, replace: Callable[[Any], Any], kind: Any = Node) -
     return argument
 
 
-@cache
 def op_name(op: Any) -> str:
     return op.__name__.split(".")[0]
 
@@ -92,6 +101,8 @@ def snapshot(tensor: torch.Tensor) -> torch.Tensor:
         return tensor.detach().to_sparse_coo().coalesce()
     if is_symbolic_zero(tensor):
         return torch.zeros((), dtype=tensor.dtype).expand(tensor.shape)
+    if not tensor.dim():
+        return tensor.detach().clone()
     core = unbroadcast(tensor.detach())
     for dim, size in enumerate(core.shape):
         if size > 1 and torch.equal(core, core.narrow(dim, 0, 1).expand_as(core)):
@@ -105,12 +116,12 @@ def _sort(roots: Iterable[Node], done: set[Node]) -> list[Node]:
         if root in done:
             continue
         done.add(root)
-        stack = [(root, root.parents())]
+        stack = [(root, iter(root.parents))]
         while stack:
             for parent in stack[-1][1]:
                 if parent not in done:
                     done.add(parent)
-                    stack.append((parent, parent.parents()))
+                    stack.append((parent, iter(parent.parents)))
                     break
             else:
                 order.append(stack.pop()[0])

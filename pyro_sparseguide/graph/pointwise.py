@@ -61,6 +61,8 @@ def _whole_power(t: Tape, x: Any, power: int) -> Any:
 
 
 def _power(t: Tape, x: Any, p: Any) -> Any:
+    if type(p) is float and p == 2:
+        return t.mul(x, x)
     if not varies(p):
         powers = np.unique(core(p)) if core(p).size > 1 else core(p).ravel()
         if all(abs(k) <= _LARGEST_PRODUCT and k == int(k) for k in powers):

@@ -5,7 +5,7 @@ each other become one vector operation, whatever their sizes. What is left of a 
 string of short operations, which the interpreter runs as they are.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,6 @@ import numpy as np
 
 from .tape import ID, Op, Ops, at, compact, is_constant, numbers, spell, take, varies
 
-_SHALLOW = 48  # a deeper operation is taken to follow a recursion, so its past tells nothing
 _LEAST_MERGED = 8  # fewer like operations are a coincidence, and merging would stop their fusion
 _LONGEST_MERGED = 4096  # operations longer than this on average gain nothing
 
@@ -134,30 +133,33 @@ def _restrict(op: Op, live: np.ndarray) -> Op:
 def _classes(tape: Ops, kept: dict[int, Op]) -> list[list[int]]:
     """Like operations that can run as one, in an order in which they can.
 
-    Near the input, operations are alike if they were computed alike, so they lie at one depth.
-    Further on, if they are used alike, so they lie at one height above the result.
+    Operations are alike if they were computed alike, and then lie at one depth. What follows a
+    recursion has no such likeness, but is alike if used alike, at one height above the result.
     """
     names: dict[Any, int] = {}
     name: dict[int, int] = {}
     depth: dict[int, int] = {}
     forms, sources = {}, {}
-    members: dict[tuple[int, int], list[int]] = defaultdict(list)
     for k, op in reversed(kept.items()):
         sources[k] = owners = [tape.owners(operand) for operand in op.operands]
-        depth[k] = 1 + max([depth[j] for some in owners for j in some], default=-bool(k == 0))
+        depth[k] = 1 + max([depth[j] for some in owners for j in some], default=-(k == 0))
         forms[k] = (op.kind, op.weight is None, op.kind == "foreign" and op.detail.key)
-        if depth[k] <= _SHALLOW:
-            past = [name[s[0]] if len(s) == 1 else frozenset([name[j] for j in s]) for s in owners]
-            name[k] = names.setdefault((forms[k], *past), len(names))
-            members[depth[k], name[k]].append(k)
+        past = [name[s[0]] if len(s) == 1 else frozenset([name[j] for j in s]) for s in owners]
+        name[k] = names.setdefault((forms[k], *past), len(names))
+    counts, early = Counter(name.values()), {0}
+    members: dict[tuple[int, int], list[int]] = defaultdict(list)
     uses: dict[int, set[tuple[int, int]]] = defaultdict(set)
     height: dict[int, int] = defaultdict(int)
-    for k in (k for k in kept if depth[k] > _SHALLOW):
+    for k in kept:
+        if k in early or counts[name[k]] >= _LEAST_MERGED:
+            early.update(*sources[k])
+            members[depth[k], name[k]].append(k)
+            continue
         key = (frozenset(uses.pop(k, ())), forms[k], *map(bool, sources[k]))
         own = names.setdefault(key, len(names))
-        members[_SHALLOW + len(kept) + 1 - height[k], own].append(k)
-        for slot, owners_ in enumerate(sources[k]):
-            for j in owners_:
+        members[2 * len(kept) - height[k], own].append(k)
+        for slot, some in enumerate(sources[k]):
+            for j in some:
                 uses[j].add((own, slot))
                 height[j] = max(height[j], height[k] + 1)
     classes: list[list[int]] = []

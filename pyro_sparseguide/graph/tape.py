@@ -15,6 +15,7 @@ import numpy as np
 from scipy import special
 
 ID = np.int32
+_SCALARS = {ID, float, np.float64}
 _MOSTLY_ZERO = 0.1  # a constant factor with a smaller share of nonzeros is applied only at those
 _SHORT = 32  # up to this length, Python's lists are quicker than NumPy's calls
 _LONGEST_CHAIN = 8  # a sum of so few products is a chain of multiply-adds
@@ -61,7 +62,7 @@ class Ops:
         self.size = 0
 
     def append(self, kind: str, size: int, count: int, operands: tuple, detail: Any = None) -> Op:
-        if self.size + size > np.iinfo(ID).max:
+        if self.size + size >= 1 << 31:
             raise MemoryError("The model computes over 2**31 numbers. Subsample it and use SVI.")
         self.ops.append(Op(kind, self.size, size, count, operands, detail))
         self.starts.append(self.size)
@@ -131,6 +132,8 @@ class Tape(Ops):
             return self._map("fma", (a, b, 0.0))
         if scaled := self._scaled(a):
             a, b = scaled[0], scaled[1] * b
+        if type(b) in _SCALARS and b:
+            return a if b == 1 else self._map("fma", (a, b, 0.0))
         factor = core(b)
         if factor.size == 1 and factor.item() == 1:
             return spread(a, _shape((a, b)))
@@ -147,7 +150,7 @@ class Tape(Ops):
         a, b = (a, b) if varies(a) else (b, a)
         if not varies(a):
             return np.add(a, b)
-        if not varies(b) and not np.count_nonzero(core(b)):
+        if not varies(b) and not (b if type(b) in _SCALARS else np.count_nonzero(core(b))):
             return spread(a, _shape((a, b)))
         for x, y in ((b, a), (a, b)):
             if varies(x) and (factors := self._factors(x, core(y).size)):
@@ -156,7 +159,7 @@ class Tape(Ops):
 
     def sub(self, a: Any, b: Any) -> Any:
         if varies(b) and not self._scaled(b):
-            if np.ndim(b) and (factors := self._factors(b, core(a).size)):
+            if b.ndim and (factors := self._factors(b, core(a).size)):
                 small, large = sorted(factors, key=lambda x: varies(x) and core(x).size)
                 if not varies(small) or core(small).size < core(large).size:
                     return self.fma(large, self.mul(small, -1.0), a)
@@ -205,6 +208,12 @@ class Tape(Ops):
         return value if varies(value) else self._map("fma", (1.0, value, 0.0))
 
     def _map(self, kind: str, values: tuple) -> Any:
+        if _SCALARS.issuperset(map(type, values)):  # most of a loop
+            operands = tuple([int(x) if type(x) is ID else float(x) for x in values])
+            key = (kind, 1, *[x if type(x) is int else (x,) for x in operands])
+            if key not in self._made:
+                self._made[key] = self.append(kind, 1, 1, operands)
+            return ID(self._made[key].start)
         shape = _shape(values)
         if 0 in shape:
             return np.empty(shape, ID)
@@ -219,13 +228,16 @@ class Tape(Ops):
         return spread(numbers(op).reshape(inner), shape) if shape else ID(op.start)
 
     def _owner(self, value: Any) -> Op:
-        return self.ops[bisect_right(self.starts, value.item(0)) - 1] if value.size else self.ops[0]
+        first = int(value) if type(value) is ID else value.item(0) if value.size else 0
+        return self.ops[bisect_right(self.starts, first) - 1]
 
     def _inside(self, value: Any, kind: str, wanted: int = 1) -> list[Any] | None:
         """The first operands behind ``value``, if one operation of this kind made all of it."""
         op = self._owner(value)
         if op.kind != kind:
             return None
+        if op.size == 1 and type(value) is ID:
+            return [ID(x) if type(x) is int else x for x in op.operands[:wanted]]
         places = core(value) - op.start
         if places.size > 1 and not 0 <= places.min() <= places.max() < op.size:
             return None
@@ -247,7 +259,7 @@ class Tape(Ops):
 
 
 def varies(value: Any) -> bool:
-    return type(value) is not float and value.dtype.kind == "i"
+    return type(value) is ID or type(value) is np.ndarray and value.dtype.kind == "i"
 
 
 def is_constant(operand: Any) -> bool:
@@ -262,7 +274,7 @@ def core(value: Any) -> Any:
     """A value without the repeats that broadcasting made, of the same rank."""
     if type(value) is float:
         return np.float64(value)
-    if 0 not in value.strides:
+    if type(value) is ID or 0 not in value.strides:
         return value
     return value[tuple([slice(None) if stride else slice(1) for stride in value.strides])]
 
@@ -270,7 +282,9 @@ def core(value: Any) -> Any:
 def spread(value: Any, shape: tuple[int, ...]) -> Any:
     if type(value) is float:
         value = np.float64(value)
-    return value if value.shape == shape else np.broadcast_to(value, shape)
+    if value.shape == shape:
+        return value
+    return value.reshape(shape) if value.size == prod(shape) else np.broadcast_to(value, shape)
 
 
 def compact(value: np.ndarray) -> Any:
