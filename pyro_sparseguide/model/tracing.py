@@ -22,7 +22,7 @@ _MOST_WAYS = 8  # if these take more ways than this, later points would seldom f
 class TracedModel:
     """:param obstacle: a reason, known beforehand, why no recording shows the whole model."""
 
-    def __init__(self, joint: LogJoint, obstacle: str = "") -> None:
+    def __init__(self, joint: LogJoint, obstacle: str = "", show: bool | None = False) -> None:
         self.joint = joint
         recording = joint.record(joint.start)
         #: Why the model is run through Pyro at every point; empty if it is traced.
