@@ -30,6 +30,7 @@ def fit_natural(
     found: Interactions | None,
     max_steps: int | None,
     report: Report,
+    pinned: int | None = None,
 ) -> Outcome:
     """Second-order steps where the Hessian is there, right and affordable; else first-order.
 
@@ -45,7 +46,7 @@ def fit_natural(
         curvature = second_order or FirstOrder(objective, joint)
         stepper = Stepper(objective, Gaussian(start.loc, joint, values), curvature)
         try:
-            outcome = run_loop(NaturalFit(stepper, max_steps, report))
+            outcome = run_loop(NaturalFit(stepper, max_steps, report, pinned))
         except NeedsFirstOrder:
             pass
         else:

@@ -15,6 +15,7 @@ from .stepper import Stepper, Stop, Visit
 
 _MOST_APPROACHES = 4  # a drift that outlasts these is noise, and is left to the averaging
 _CHECK_INTERVAL = 5  # steps between looks for an improper posterior, which cost a pass over T
+UNSETTLED = "it was still changing"
 
 
 class NeedsFirstOrder(Exception):
@@ -22,7 +23,12 @@ class NeedsFirstOrder(Exception):
 
 
 class NaturalFit:
-    def __init__(self, stepper: Stepper, max_steps: int | None, report: Report) -> None:
+    """:param pinned: a coordinate that keeps its start until the others have followed it."""
+
+    def __init__(
+        self, stepper: Stepper, max_steps: int | None, report: Report, pinned: int | None = None
+    ) -> None:
+        self._pinned = pinned
         self.stepper, self.report, self._budget = stepper, report, Budget(max_steps)
         self.history: list[float] = []
         self._averager: Averager | None = None  # that of the present phase
@@ -59,13 +65,13 @@ class NaturalFit:
         sites = self.stepper.objective.sites
         where = f"; {sites(gaps >= gaps.max() / 2)} moved most" if gaps.any() else ""
         raise Stop(
-            f"it was still changing after {len(self.history):,} steps{where}. Raise max_steps, or "
+            f"{UNSETTLED} after {len(self.history):,} steps{where}. Raise max_steps, or "
             "continue with guide=result.guide; if it never settles, the posterior may be improper"
         )
 
     def _phases(self) -> Phase[None]:
         stepper, objective = self.stepper, self.stepper.objective
-        yield from begin(stepper)
+        yield from begin(stepper, self._pinned)
         for approaches in itertools.count(1):
             if not isinstance(curvature := stepper.curvature, SecondOrder):
                 break

@@ -26,13 +26,16 @@ _ROUNDING = 1e-9  # of the log density: no narrowing removes this much
 _NARROWING, _MOST_NARROWINGS = 5, 20
 _LOCALS_FITTED = 0.5**2  # their squared pull and change; globals freed earlier chase a transient
 _LONGEST_HOLD = 10  # steps; locals that need more are waiting for the globals
+_PINNED_STEPS = 12  # a scale freed sooner would be dragged back to where it came from
 _FREEDOMS = (0.25, 0.5)  # a whole first step would throw a scale past its optimum
 
 
-def begin(stepper: Stepper) -> Phase[None]:
+def begin(stepper: Stepper, pinned: int | None) -> Phase[None]:
     """Narrow the start until the density is nearly flat across it, then fit the locals.
 
     The globals wait, and then start gently, or a scale would dive after locals still at zero.
+
+    :param pinned: the one coordinate that waits, if not all the globals.
     """
     objective, q = stepper.objective, stepper.q
     noise = objective.noise(stepper.pairs)
@@ -44,7 +47,10 @@ def begin(stepper: Stepper) -> Phase[None]:
         q = replace(q, values=q.values * _NARROWING)
     # Opposite draws would keep a symmetric start, such as zero loadings, on its saddle point.
     stepper.move_to(replace(q, loc=q.place(noise[0])))
-    if objective.ranks.max((~objective.globals).any()) and objective.globals.any():
+    if pinned is not None:
+        for _ in range(_PINNED_STEPS):
+            yield Plan(1.0, pinned=pinned)
+    elif objective.ranks.max((~objective.globals).any()) and objective.globals.any():
         for _ in range(_LONGEST_HOLD):
             visit = yield Plan(1.0, freedom=0.0)
             if max(visit.change, objective.mean_square(visit.gradient)) < _LOCALS_FITTED:

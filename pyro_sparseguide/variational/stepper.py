@@ -48,6 +48,8 @@ class Plan(NamedTuple):
     draws: tuple[np.ndarray, np.ndarray] | None = None
     #: The share of their step that the globals take.
     freedom: float = 1.0
+    #: A coordinate whose mean must stay where it is.
+    pinned: int | None = None
 
 
 class Visit(NamedTuple):
@@ -76,7 +78,7 @@ class Stepper:
         self.q = self.safe = q
 
     def step(self, plan: Plan) -> Visit:
-        objective, stretch, (rate, draws, freedom) = self.objective, self.stretch, plan
+        objective, stretch, (rate, draws, freedom, pinned) = self.objective, self.stretch, plan
         probes, noise = draws or (
             objective.noise(self.curvature.pairs),
             objective.noise(self.pairs),
@@ -85,6 +87,9 @@ class Stepper:
         visit, points, value = self._accept(proposal, noise)
         self.best = visit if visit.elbo > self.best.elbo else self.best
         q, gradient = visit.q, np.where(objective.globals, freedom, 1) * visit.gradient
+        if pinned is not None:
+            normal = q.whiten(1.0 * (np.arange(q.dim) == pinned))
+            gradient = gradient - normal * (normal @ gradient / (normal @ normal))
         direction = self.curvature.direction(q, gradient)
         step = solve(q.pattern, q.values, direction, transpose=True)
         length, ranks = 1.0, objective.ranks

@@ -1,0 +1,174 @@
+"""Other starting points, drawn from the priors and screened in one batch."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..linalg.gaussian import Gaussian
+from ..linalg.triangular import multiply
+from ..model.layout import Layout, Site
+from .objective import Objective
+from .quasi_newton import Memory, dot
+
+_DRAWS = 48  # starts that are looked at; with fewer, a prior's median is too rough a centre
+_BATCH = 8  # points in a step of the climbs, which cost little more than one
+_WORK_PER_COORDINATE, _OVERHEAD = 20, 3e4  # what a step costs beside its gradients
+_MOST_SITES = 32  # drawing from every prior of a long loop would cost more than the fit
+_SPREAD = 1.5  # unconstrained units; a vague prior's own draws are too far out to climb from
+_MEMORY = 8
+_SUFFICIENT_RISE = 1e-3  # of what the slope promises, so that a climb cannot bounce
+_LONGEST_LOG_STEP = 1.0  # a longer one hops over the modes that are being looked for
+_SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
+_NEAR = 3.0  # SDs; a climb that comes this close to another would end with it
+_MARGIN = 8.0  # nats of density that a wider mode may make up for with its volume
+_DIP = 0.5  # nats; with no such dip between them, two points are on one slope
+
+
+def draw_starts(
+    layout: Layout,
+    latents: Iterable[dict[str, Any]],
+    default: np.ndarray,
+    varied: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The priors' centres, then draws: half from the priors, and half from near their centres.
+
+    :param latents: the sites of a run at the ``default`` start.
+    :param varied: a mask of the coordinates whose priors are asked. Others stay near the default.
+    """
+    noise = rng.standard_normal((_DRAWS, len(default)))
+    draws = default + np.where(varied, _SPREAD, 1 / _SPREAD) * noise
+    centre = default.copy()
+    chosen = [n for n in latents if varied[layout[n["name"]].coordinates].any()]
+    for node in chosen[:_MOST_SITES]:
+        site = layout[node["name"]]
+        own = _prior_draws(site, node["fn"])
+        if own is not None:
+            low, middle, high = np.sort(own, 0)[[_DRAWS // 6, _DRAWS // 2, -1 - _DRAWS // 6]]
+            if not site.is_real:  # there the default is the prior's mean already
+                centre[site.coordinates] = middle
+            spread = np.minimum((high - low) / 2, _SPREAD)
+            own[::2] = centre[site.coordinates] + spread * noise[::2, site.coordinates]
+            draws[:, site.coordinates] = own
+    draws[0] = centre
+    return np.where(np.isfinite(draws), draws, default)
+
+
+def _prior_draws(site: Site, prior: Any) -> np.ndarray | None:
+    try:
+        with torch.no_grad():
+            free = site.transform.inv(prior.sample((_DRAWS,)))
+        return free.double().reshape(_DRAWS, site.size).numpy()
+    except (NotImplementedError, RuntimeError, ValueError):  # improper, or with no sampler
+        return None
+
+
+def _choose(
+    starts: np.ndarray, heights: np.ndarray, home: np.ndarray, count: int, first: list[int]
+) -> list[int]:
+    """By turns a high start and one far from the others, as the highest tend to share a slope."""
+    usable = np.isfinite(heights)
+    gaps, chosen = ((starts - home) ** 2).sum(1), list[int]()
+    fair = heights >= np.sort(heights)[len(heights) // 3]
+    while len(chosen) < count and usable.any():
+        merit = heights if len(chosen) % 2 else gaps * fair
+        k = first.pop(0) if first else int(np.where(usable, merit, -np.inf).argmax())
+        chosen += [k] * bool(usable[k])
+        usable[k], gaps = False, np.minimum(gaps, ((starts - starts[k]) ** 2).sum(1))
+    return chosen
+
+
+class _End(NamedTuple):
+    white: np.ndarray  # from the fit's mean, in its SDs
+    height: float
+    arrived: bool
+
+
+class Screen:
+    """Climbs the log density from several starts at once, in the fitted Gaussian's geometry.
+
+    The locals are kept as blurred as the Gaussian has them, or every climb would end in the neck
+    of a funnel.
+    """
+
+    def __init__(self, objective: Objective, q: Gaussian, thorough: bool) -> None:
+        self._objective, self._q = objective, q
+        blur = q.place(objective.noise(1) * ~objective.globals) - q.loc
+        self._blur = blur[:, None] if blur.any() else blur[:1, None]
+        self._climbs = _BATCH if thorough else _BATCH // len(self._blur)
+        #: What one step of all the climbs costs.
+        points = self._climbs * len(self._blur)
+        self.work = points * (objective.work + _WORK_PER_COORDINATE * q.dim) + _OVERHEAD
+        self.saw_other_summits = False
+        self._ends: list[_End] = []  # the first is the fit's own
+
+    def climb_from(self, starts: np.ndarray, steps: int) -> None:
+        """:param starts: the first is the centre of the others."""
+        q, count = self._q, self._climbs - (not self._ends)
+        starts = starts[: _DRAWS * self._climbs // _BATCH]
+        if not self._ends:  # a mode's commonest twin is its reflection
+            starts[1] = -q.loc
+            starts[1, self._objective.logarithms] = q.loc[self._objective.logarithms]
+        heights = self._height(starts)
+        heights[~np.isfinite(heights)] = -np.inf
+        places = starts[_choose(starts, heights, q.loc, count, [] if self._ends else [0, 1])]
+        places = places if self._ends else np.vstack([q.loc, places])
+        if not len(places):
+            return
+        white = multiply(q.pattern, q.values, places - q.loc, transpose=True)
+        self._ends += map(_End, *self._climb(white, steps))
+        summits = (end for end in self._ends[-count:] if end.arrived)
+        self.saw_other_summits |= any(self._apart(end, self._ends[0]) for end in summits)
+
+    def rivals(self) -> list[np.ndarray]:
+        """The places, highest first, that may be in other modes with as much mass."""
+        known = self._ends[:1]
+        for end in sorted(self._ends[1:], key=lambda end: -end.height):
+            hopeful = end.height > known[0].height - _MARGIN * end.arrived
+            if hopeful and all(self._apart(end, other) for other in known):
+                known.append(end)
+        return [self._q.place(end.white) for end in known[1:]]
+
+    def _climb(self, white: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row backtracks by itself. Returns where they end, how high, and which are on top."""
+        q, logarithms = self._q, self._objective.logarithms
+        memory, places = Memory(len(white), _MEMORY), q.place(white)
+        height, slope = self._height_and_slope(places)
+        length, arrived = np.ones((len(white), 1)), np.zeros(len(white), bool)
+        for _ in range(steps):
+            direction = memory.direction(slope)
+            promise, move = dot(direction, slope), q.place(direction) - q.loc
+            arrived = (promise[:, 0] < _SUMMIT_GAIN) & (dot(slope, slope)[:, 0] < 1)
+            if (arrived | (np.abs(white).max(1) < _NEAR) | ~np.isfinite(promise[:, 0])).all():
+                break
+            reach = np.abs(move[:, logarithms]).max(1, initial=0, keepdims=True)
+            length = np.minimum(length, _LONGEST_LOG_STEP / reach)
+            new_height, new_slope = self._height_and_slope(places + length * move)
+            rose = (new_height - height)[:, None] >= _SUFFICIENT_RISE * length * promise
+            rose &= np.isfinite(dot(new_slope, new_slope))
+            taken = np.where(rose, length * direction, 0)
+            curved = memory.add(taken, slope - new_slope)[:, None]
+            white, places = white + taken, np.where(rose, places + length * move, places)
+            height = np.where(rose[:, 0], new_height, height)
+            slope = np.where(rose, new_slope, slope)
+            length = np.where(curved, 1.0, length * np.where(rose, 3, 0.2))
+        return white, height, arrived
+
+    def _apart(self, a: _End, b: _End) -> bool:
+        if np.abs(a.white - b.white).max() < _NEAR:
+            return False
+        shares = np.linspace(0, 1, _BATCH + 2)[1:-1, None]
+        between = self._height(self._q.place(shares * a.white + (1 - shares) * b.white))
+        return not (between > min(a.height, b.height) - _DIP).all()
+
+    def _height(self, places: np.ndarray) -> np.ndarray:
+        points = (places + self._blur).reshape(-1, places.shape[1])
+        return self._objective.density.value(points).reshape(len(self._blur), -1).mean(0)
+
+    def _height_and_slope(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, count = (places + self._blur).reshape(-1, places.shape[1]), len(self._blur)
+        values, gradients = self._objective.density.value_and_gradient(points)
+        slope = self._q.whiten(gradients.reshape(count, *places.shape).sum(0) / count)
+        return values.reshape(count, -1).sum(0) / count, slope
