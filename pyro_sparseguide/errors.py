@@ -12,6 +12,10 @@ class ConvergenceWarning(SparseGuideWarning):
     """A fit or a refinement ended before its answer could be trusted."""
 
 
+class AccuracyWarning(SparseGuideWarning):
+    """The answer may be too narrow or misplaced at the sites that the message names."""
+
+
 class StructureWarning(SparseGuideWarning):
     """The model's pattern is dense, or had to be cut down to ``max_nnz``."""
 

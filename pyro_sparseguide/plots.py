@@ -15,17 +15,23 @@ except ImportError as error:
     raise ImportError("The plots need matplotlib. Install it: pip install matplotlib") from error
 from scipy.special import ndtr
 
-from .model.marginals import site_quantiles
+from .model.layout import Site
 from .model.selection import labels, select_sites
 from .results.draws import Draws
+from .results.laws import GaussianLaw, Law
 from .results.result import FitResult, record_of
 from .structure.factor import sparsity_of
 
 __all__ = ["elbo", "marginals", "pattern", "series"]
 
 _GAUSSIAN, _EXACT = "tab:red", "0.35"
+_STYLES: list[dict[str, Any]] = [
+    {"color": _GAUSSIAN, "label": "Gaussian"},
+    {"color": "tab:blue", "label": "corrected"},
+]
 _MOST_PANELS = 48
 _PIXELS = 300
+_REACH = 3.0  # SDs on either side
 
 
 def pattern(source: Any) -> Figure:
@@ -78,7 +84,7 @@ def elbo(result: FitResult) -> Figure:
 def marginals(
     result: FitResult, draws: Any = None, sites: str | Sequence[str] | None = None
 ) -> Figure:
-    """The Gaussian's marginal densities, against a histogram of exact draws if given.
+    """The marginal densities of the Gaussian and its correction, against exact draws if given.
 
     :param draws: from ``result.refine()``, or a dictionary of draws from any other sampler.
     :param sites: by default, the global sites.
@@ -97,26 +103,23 @@ def marginals(
     rows = math.ceil(len(panels) / columns)
     size = (max(2.6 * columns, 3.5), 2.1 * rows + 0.4)
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
-    curves = {}
+    gaussian, law, curves = GaussianLaw(record.outcome.gaussian), record.law(), {}
     for axes, (site, k, label) in zip(grid.flat, panels):
-        levels = ndtr(np.linspace(-3.3, 3.3, 120 if site.is_elementwise else 25))
         if site not in curves:
-            curves[site] = site_quantiles(site, record.outcome.gaussian, levels).reshape(
-                len(levels), -1
-            )
-        x = curves[site][:, k].numpy()
+            curves[site] = [_density(gaussian, site, 120 if site.is_elementwise else 25)]
+            curves[site] += [_density(law, site, 24)] if result.corrected else []
         if site.name in exact:
             values = exact[site.name].reshape(len(exact[site.name]), -1)[:, k]
             span = tuple(np.quantile(values, [0.001, 0.999]))
             axes.hist(values, 40, range=span, density=True, color=_EXACT, alpha=0.4, label="HMC")
-        if (np.diff(x) > 0).all():  # a fixed entry, as in a correlation factor, has no density
-            density = np.diff(levels) / np.diff(x)
-            axes.plot((x[1:] + x[:-1]) / 2, density, color=_GAUSSIAN, label="Gaussian")
+        for (x, density), style in zip(curves[site], _STYLES):
+            if np.isfinite(density[:, k]).all():  # a fixed entry of a correlation factor has none
+                axes.plot(x[:, k], density[:, k], **style)
         axes.set(title=label, yticks=[], ylim=(0, None))
     for axes in grid.flat[len(panels) :]:
         axes.set_visible(False)
     handles = max((axes.get_legend_handles_labels() for axes in grid.flat), key=lambda h: len(h[0]))
-    figure.legend(*handles, loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -129,12 +132,11 @@ def series(result: FitResult, site: str, draws: Any = None, *, probability: floa
     if not 0 < probability < 1:
         raise ValueError(f"probability must be between 0 and 1, but got {probability!r}.")
     levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
-    low, middle, high = (
-        site_quantiles(chosen, record.outcome.gaussian, levels).reshape(3, -1).numpy()
-    )
+    low, middle, high = record.law().quantiles(chosen, levels)
+    style = _STYLES[result.corrected]
     figure, axes = plt.subplots(figsize=(9, 3.4), layout="constrained")
-    axes.fill_between(np.arange(len(low)), low, high, color=_GAUSSIAN, alpha=0.2, linewidth=0)
-    axes.plot(middle, color=_GAUSSIAN, linewidth=1.2, label="Gaussian")
+    axes.fill_between(np.arange(len(low)), low, high, color=style["color"], alpha=0.2, linewidth=0)
+    axes.plot(middle, linewidth=1.2, **style)
     if site in exact:
         low, middle, high = np.quantile(exact[site], levels, axis=0).reshape(3, -1)
         axes.plot(middle, color=_EXACT, linewidth=0.8, label="HMC")
@@ -142,6 +144,14 @@ def series(result: FitResult, site: str, draws: Any = None, *, probability: floa
     axes.set(xlabel="index", ylabel=site, title=f"Median and {probability:.0%} band")
     axes.legend(frameon=False)
     return figure
+
+
+def _density(law: Law, site: Site, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and densities, from the gaps between quantiles, with a column for each element."""
+    levels = ndtr(np.linspace(-_REACH, _REACH, count))
+    x = law.quantiles(site, levels)
+    with np.errstate(divide="ignore"):
+        return (x[1:] + x[:-1]) / 2, np.diff(levels)[:, None] / np.diff(x, axis=0)
 
 
 def _by_site(draws: Any) -> dict[str, np.ndarray]:

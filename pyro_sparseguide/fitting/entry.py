@@ -7,14 +7,16 @@ from typing import Any
 import torch
 
 from ..distributed.ranks import ProcessGroup, Ranks
-from ..errors import ConvergenceWarning, check_count
+from ..errors import AccuracyWarning, ConvergenceWarning, check_count
 from ..guide.baselines import BASELINES
 from ..guide.sparse_gaussian import AutoSparseGaussian
 from ..model.bound import read_arguments
 from ..model.running import Call, store_restored_on_error
+from ..results.diagnosis import describe_doubt
 from ..results.result import FitResult
 from ..seeds import resolve_seed, seeded
 from .confirm import find_confirmed_gaussian
+from .correcting import correct_fit
 from .request import Request
 from .stages import hand_over, study_model
 
@@ -30,8 +32,12 @@ def fit(
     seed: int | None = None,
     progress_bar: bool | None = None,
     shared: Sequence[str] | None = None,
+    correct: bool | None = None,
 ) -> FitResult:
-    """Fit a sparse Gaussian to a model's posterior, with nothing to tune.
+    """Fit a model's posterior, with nothing to tune.
+
+    It finds the best sparse Gaussian, and then corrects what no Gaussian can hold, such as the
+    spread of a scale. Where that fails and the Gaussian is doubtful, a warning names the sites.
 
     The model is traced once and compiled; one that cannot be traced is run through Pyro at each
     draw. Any ``pyro.param`` in it is learned too. Ctrl-C returns the fit so far. If the fit has
@@ -49,22 +55,32 @@ def fit(
     :param progress_bar: by default shown on a terminal or in a notebook, after a second.
     :param shared: under ``torch.distributed``, the sites that all ranks have in common. Each rank
         passes its own groups and rows.
+    :param correct: whether to go beyond the Gaussian. By default yes, except for the paper's
+        algorithms.
     """
     args, kwargs = read_arguments(model_args, model_kwargs)
     guide = AutoSparseGaussian(model) if guide is None else guide
     paper = _check_options(model, guide, method, max_steps, shared)
+    if not isinstance(correct, bool | None):
+        raise TypeError(f"correct must be True, False or None, but got {correct!r}.")
+    correct = not paper if correct is None else correct
     ranks = Ranks() if shared is None else ProcessGroup()
     seed = ranks.gather(resolve_seed(seed))[0]
     call, show = Call(model, args, kwargs), progress_bar if ranks.rank == 0 else False
-    request = Request(call, guide, paper, max_steps, seed, show, shared or (), ranks)
+    request = Request(call, guide, paper, correct, max_steps, seed, show, shared or (), ranks)
     with seeded(seed), store_restored_on_error(), torch.inference_mode(False):
         study = study_model(request)
         solution = find_confirmed_gaussian(study)
-        record = hand_over(solution)
+        fitted = hand_over(solution)
+        record = correct_fit(fitted)
     if record.outcome.trouble:
         message = f"The fit has not converged: {record.outcome.trouble}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return FitResult(guide, record)
+    for doubt in record.outcome.doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    if record.correction and record.correction.doubtful:
+        warnings.warn(describe_doubt(record.correction), AccuracyWarning, stacklevel=2)
+    return FitResult(guide, record, ranks if shared else None)
 
 
 def _check_options(model: Any, guide: Any, method: str, max_steps: Any, shared: Any) -> bool:

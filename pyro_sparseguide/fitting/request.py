@@ -12,6 +12,7 @@ class Request(NamedTuple):
     guide: Any
     #: Whether to run the paper's algorithm, as against natural steps.
     paper: bool
+    correct: bool
     max_steps: int | None
     seed: int
     progress_bar: bool | None

@@ -33,6 +33,11 @@ class Solution(NamedTuple):
     outcome: Outcome
 
 
+class Fitted(NamedTuple):
+    solution: Solution
+    record: FitRecord
+
+
 def study_model(request: Request) -> Study:
     """Trace the model and choose the pattern."""
     adapter, shared, ranks = adapt(request), request.shared, request.ranks
@@ -58,7 +63,7 @@ def trace_model(
     return Study(request, adapter, prototype, traced, start)
 
 
-def hand_over(solution: Solution) -> FitRecord:
+def hand_over(solution: Solution) -> Fitted:
     """Write the answer into the guide and the model's parameters, and keep a copy."""
     (request, adapter, prototype, traced, start), objective, outcome = solution
     joint, call = traced.joint, request.call
@@ -73,7 +78,7 @@ def hand_over(solution: Solution) -> FitRecord:
     data, spread = (call.args, call.kwargs), request.ranks.size > 1
     bound = BoundModel(call.model, data, joint.layout, values, loc, spread, traced)
     bound.keep()
-    return FitRecord(sparsity, bound, replace(outcome, gaussian=gaussian), elbo)
+    return Fitted(solution, FitRecord(sparsity, bound, replace(outcome, gaussian=gaussian), elbo))
 
 
 def _refuse_subsampled_latents(prototype: Prototype) -> None:

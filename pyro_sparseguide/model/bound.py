@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..errors import name_sites
-from ..graph.density import Conditioned, Density
+from ..graph.density import Conditioned
 from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import private_store, stored_entries
 from .agreement import check_unchanged
@@ -62,7 +62,7 @@ class BoundModel:
         if self.traced is not None:
             self.traced.joint.surroundings = self.surroundings
 
-    def density(self) -> Density:
+    def density(self) -> Conditioned:
         """The log density of the latents, with the parameters at their fitted values."""
         if self.distributed:
             raise NotImplementedError(

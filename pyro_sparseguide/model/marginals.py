@@ -49,11 +49,7 @@ def site_covariance(
     a: Site, b: Site, gaussian: Gaussian, constrained: bool, scaled: bool = False
 ) -> torch.Tensor:
     """Shape ``(*shape of a, *shape of b)``. Exact unless a constrained site must be simulated."""
-    if a.size * b.size > 5 * _MOST_ELEMENTS:
-        raise ValueError(
-            f"The covariance of {a.name!r} and {b.name!r} has {a.size * b.size:,} entries. "
-            "Use quantiles for marginal spreads, or compute the part you need from draws."
-        )
+    check_covariance_size(a, b)
     if constrained and not (a.is_real and b.is_real):
         x, y = _draws([a, b], gaussian)
         return sample_covariance(x.numpy(), y.numpy(), scaled)
@@ -63,11 +59,23 @@ def site_covariance(
     return torch.from_numpy(block).reshape(a.free_shape + b.free_shape)
 
 
-def sample_covariance(x: np.ndarray, y: np.ndarray, scaled: bool) -> torch.Tensor:
+def check_covariance_size(a: Site, b: Site) -> None:
+    if a.size * b.size > 5 * _MOST_ELEMENTS:
+        raise ValueError(
+            f"The covariance of {a.name!r} and {b.name!r} has {a.size * b.size:,} entries. "
+            "Use quantiles for marginal spreads, or compute the part you need from draws."
+        )
+
+
+def sample_covariance(
+    x: np.ndarray, y: np.ndarray, scaled: bool, weights: np.ndarray | None = None
+) -> torch.Tensor:
     """The covariance, or if ``scaled`` the correlation, over the first dimension."""
-    a, b = (torch.from_numpy(v - v.mean(0)).reshape(len(v), -1) for v in (x, y))
-    block = a.T @ b / (torch.outer(a.norm(dim=0), b.norm(dim=0)) if scaled else len(x) - 1)
-    return block.reshape(x.shape[1:] + y.shape[1:])
+    weights = np.full(len(x), 1 / len(x)) if weights is None else weights
+    a, b = (v.reshape(len(v), -1) for v in (x, y))
+    u, v = (torch.from_numpy((v - weights @ v) * weights[:, None] ** 0.5) for v in (a, b))
+    scale = torch.outer(u.norm(dim=0), v.norm(dim=0)) if scaled else 1 - weights @ weights
+    return (u.T @ v / scale).reshape(x.shape[1:] + y.shape[1:])
 
 
 def _draws(sites: list[Site], gaussian: Gaussian) -> list[torch.Tensor]:

@@ -1,5 +1,6 @@
 """The draws that ``refine`` returns."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from ..sampling.chains import Mixing, mixing
 from ..sampling.refine import Run
 from ..structure.factor import sparsity_of
 from ..structure.sparsity import Sparsity, sites_of
+from . import files
 from .posterior import LEVELS, Posterior
+from .record import DrawsRecord
 
 
 class Draws(Posterior):
@@ -55,6 +58,13 @@ class Draws(Posterior):
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The chains, observed data and pointwise log likelihood, with plates as dimensions."""
         return self._to_arviz(self._run.draws, log_likelihood, diverging=self._run.diverged)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the draws, but not the model or its data, to one file. See :func:`load`."""
+        files.write(path, DrawsRecord(self._sparsity, self._bound, self._run))
+
+    def _doubtful(self) -> list[str]:
+        return self.doubtful
 
     def _headline(self) -> str:
         chains, length = self._run.diverged.shape

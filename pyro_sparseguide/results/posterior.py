@@ -83,7 +83,13 @@ class Posterior(ABC):
         return "\n".join([self._headline(), table, *describe_parameters(self._bound.params)])
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(float_format="{:.4g}".format, max_rows=_MOST_ROWS)
+        rows, sites = self.summary(), self._layout.sites
+        marked = [
+            label for name in self._doubtful() if name in sites for label in labels(sites[name])
+        ]
+        if rows.index.isin(marked).any():
+            rows[""] = np.where(rows.index.isin(marked), "\N{WARNING SIGN} doubtful", "")
+        table = rows.to_html(float_format="{:.4g}".format, max_rows=_MOST_ROWS)
         head = escape(self._headline()).replace("\n", "<br>")
         foot = "<br>".join(map(escape, describe_parameters(self._bound.params)))
         return f"<p>{head}</p>{table}" + f"<p>{foot}</p>" * bool(foot)
@@ -93,6 +99,9 @@ class Posterior(ABC):
 
     @abstractmethod
     def _headline(self) -> str: ...
+
+    @abstractmethod
+    def _doubtful(self) -> list[str]: ...
 
     @abstractmethod
     def _columns(self, site: Site) -> dict[str, Any]:

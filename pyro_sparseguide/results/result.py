@@ -9,32 +9,38 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..distributed.ranks import Ranks
 from ..errors import ConvergenceWarning, check_count
 from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
 from ..model.bound import read_arguments
 from ..model.layout import Site
-from ..model.marginals import site_covariance, site_moments, site_quantiles
-from ..model.selection import global_sites, select_sites
-from ..progress import is_interrupt, progress
+from ..progress import progress
 from ..sampling.diagnostics import measure_mismatch
-from ..sampling.hmc import Sampler
-from ..sampling.refine import Refinement
+from ..sampling.refine import Targets, refine
 from ..seeds import resolve_seed, seeded
 from ..structure.factor import sparsity_of
 from . import files
-from .diagnosis import Diagnosis, diagnose
+from .diagnosis import Diagnosis, describe_correction, diagnose, doubtful_sites
 from .draws import Draws, describe_trouble
 from .posterior import LEVELS, Posterior
-from .record import FitRecord
+from .record import DrawsRecord, FitRecord
+from .spaces import open_space
+
+_DIAGNOSIS_WORK = 8e8
+_REFINE_WORK = 8e9  # for one chain's gradients, within the limits that refine states
 
 
 class FitResult(Posterior):
-    """A fitted Gaussian. It keeps its own copy, which later training of the guide leaves alone."""
+    """A fitted posterior. It keeps its own copy, which later training of the guide leaves alone."""
 
-    def __init__(self, guide: Any, record: FitRecord) -> None:
-        sparsity, bound, outcome, elbo = self._record = record
+    def __init__(self, guide: Any, record: FitRecord, ranks: Ranks | None = None) -> None:
+        sparsity, bound, outcome, elbo, correction = self._record = record
         super().__init__(sparsity, bound)
-        self._outcome, self._gaussian = outcome, outcome.gaussian
+        self._law, self._ranks = record.law(), ranks
+        #: Whether the samples and summaries go beyond the Gaussian.
+        self.corrected = bool(correction and correction.draws)
+        #: ``log p(y)``, or ``None`` where it was not estimated or could not be to about 0.1.
+        self.log_evidence = correction and correction.log_evidence
         #: The fitted guide, for ``SVI``, ``Predictive`` or another ``fit``.
         self.guide = guide
         #: Whether the stopping rule was met.
@@ -46,11 +52,15 @@ class FitResult(Posterior):
         #: A noisy estimate of the ELBO at each step.
         self.history = list(outcome.history)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_law", "_ranks")}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_source" in state:  # format 1
             parts = sparsity_of(state.pop("_structure")), state.pop("_source")
-            record = FitRecord(*parts, state["_outcome"], state["elbo"])
-            FitResult.__init__(self, state["guide"], record)
+            state["_record"] = FitRecord(*parts, state.pop("_outcome"), state["elbo"])
+            del state["_gaussian"]
+        FitResult.__init__(self, state["guide"], state["_record"])
         vars(self).update(state)
 
     def sample(
@@ -62,14 +72,15 @@ class FitResult(Posterior):
         return self._layout.constrain(self._free_draws(num_samples, rng))
 
     def diagnose(self, *, seed: int = 0) -> Diagnosis:
-        """Check site by site whether the Gaussian is enough, from up to 2,000 gradients."""
+        """Check site by site whether the result can be trusted, from up to 2,000 gradients.
+
+        Of a fit that is spread over ranks, every rank must ask.
+        """
         seed = resolve_seed(seed)
         with seeded(seed):
-            density = self._bound.density()
-            count = int(np.clip(4e8 // density.work, 100, 2000))
-            mismatch = measure_mismatch(density, self._gaussian, count, np.random.default_rng(seed))
-        names = {site.name for site in global_sites(self._layout, self._sparsity)}
-        return diagnose(self._layout, names, mismatch, self._outcome.trouble)
+            space = open_space(self._record, seed, self._ranks)
+            count = int(np.clip(_DIAGNOSIS_WORK // space.work, 100, 2000))
+            return diagnose(self._record, measure_mismatch(space, count))
 
     def refine(
         self,
@@ -82,6 +93,8 @@ class FitResult(Posterior):
         progress_bar: bool | None = None,
     ) -> Draws:
         """Asymptotically exact draws, by HMC in the space that the Gaussian whitens.
+
+        Where the model has scales, they jump between trajectories, which gets through funnels.
 
         It adapts by itself and runs until every global site has a bulk and tail ESS of
         ``min_ess`` and a rank-normalised R-hat of at most ``max_r_hat``, and every local a split
@@ -96,23 +109,14 @@ class FitResult(Posterior):
         for name, value, least in (("min_ess", min_ess, 0), ("max_r_hat", max_r_hat, 1)):
             if not (isinstance(value, Real) and least < float(value) < np.inf):
                 raise ValueError(f"{name} must be a number above {least}, but got {value!r}.")
-        seed, gaussian = resolve_seed(seed), self._gaussian
-        watched = np.concatenate(
-            [site.coordinates for site in select_sites(self._layout, self._sparsity, None)]
-        )
-        order = gaussian.pattern.order
-        dense = order if gaussian.dim <= 24 else order[np.isin(order, watched)]
+        seed = resolve_seed(seed)
         with seeded(seed), progress(progress_bar, "refine", "gradients", "log p") as report:
-            density = self._bound.density()
-            budget = max_gradients or int(np.clip(4e9 // density.work, 4000, 40_000))
-            sampler = Sampler(density, gaussian, dense, num_chains, np.random.default_rng(seed))
-            refinement = Refinement(sampler, watched, min_ess, max_r_hat, budget)
-            try:
-                run = refinement.run(report)
-            except (KeyboardInterrupt, SystemError) as error:
-                if not is_interrupt(error):
-                    raise
-                run = refinement.outcome(interrupted=True)
+            space = open_space(self._record, seed, with_graph=True)
+            budget = max_gradients or int(np.clip(_REFINE_WORK // space.work, 4000, 40_000))
+            start = None
+            if self.corrected:
+                start = self._free_draws(num_chains, np.random.default_rng(seed))
+            run = refine(space, start, num_chains, Targets(min_ess, max_r_hat, budget), report)
         draws = Draws(self._sparsity, self._bound, run)
         if not draws.converged:
             warnings.warn(describe_trouble(run, self._layout), ConvergenceWarning, stacklevel=2)
@@ -131,27 +135,37 @@ class FitResult(Posterior):
         files.write(path, self._record)
 
     def _headline(self) -> str:
+        outcome, correction, pattern = (
+            self._record.outcome,
+            self._record.correction,
+            self._sparsity.pattern,
+        )
         state = "Converged" if self.converged else "NOT CONVERGED"
         lines = [
-            f"{state} after {self.steps:,} steps ({self._outcome.method}). ELBO {self.elbo:,.2f}; "
-            f"{self._layout.dim:,} latents, {self._gaussian.pattern.nnz:,} entries in the factor."
+            f"{state} after {self.steps:,} steps ({outcome.method}). ELBO {self.elbo:,.2f}; "
+            f"{pattern.dim:,} latents, {pattern.nnz:,} entries in the factor."
         ]
-        if self._outcome.trouble:
-            lines.append(f"It stopped because {self._outcome.trouble}.")
+        if outcome.trouble:
+            lines.append(f"It stopped because {outcome.trouble}.")
+        if correction:
+            lines.append(describe_correction(correction))
+        lines += [f"WARNING: {doubt}" for doubt in outcome.doubts]
         if self._bound.traced and self._bound.traced.obstacle:
             lines.append(f"The model ran untraced, which is slow: {self._bound.traced.obstacle}.")
         return "\n".join(lines)
 
+    def _doubtful(self) -> list[str]:
+        return doubtful_sites(self._record)
+
     def _columns(self, site: Site) -> dict[str, Any]:
-        mean, sd = site_moments(site, self._gaussian)
-        quantiles = site_quantiles(site, self._gaussian, list(LEVELS.values()))
-        return {"mean": mean.numpy(), "sd": sd.numpy()} | dict(zip(LEVELS, quantiles.numpy()))
+        quantiles = self._law.quantiles(site, list(LEVELS.values()))
+        return dict(zip(("mean", "sd", *LEVELS), (*self._law.moments(site), *quantiles)))
 
     def _free_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._gaussian.sample(count, rng, np.arange(self._layout.dim))
+        return self._law.sample(count, rng, np.arange(self._layout.dim))
 
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor:
-        return site_covariance(a, b, self._gaussian, constrained, scaled)
+        return self._law.covariance(a, b, constrained, scaled)
 
 
 def record_of(result: FitResult) -> FitRecord:
@@ -163,8 +177,8 @@ def load(
     model: Callable,
     model_args: Sequence[Any] | None = None,
     model_kwargs: dict[str, Any] | None = None,
-) -> FitResult:
-    """Open a fit that :meth:`FitResult.save` wrote. Opening runs no code from the file.
+) -> FitResult | Draws:
+    """Open what a result's or its draws' ``save`` wrote. Opening runs no code from the file.
 
     Samples and summaries need no data. Give the model's arguments as well to diagnose, refine or
     predict, and to have the model checked in full against the file.
@@ -172,5 +186,7 @@ def load(
     guide = AutoSparseGaussian(model)
     given = model_args is not None or model_kwargs is not None
     saved = files.read(path, model, read_arguments(model_args, model_kwargs) if given else None)
+    if isinstance(saved, DrawsRecord):
+        return Draws(*saved)
     core_of(guide).install(guide, saved.bound.layout, saved.sparsity, saved.outcome.gaussian, {})
     return FitResult(guide, saved)

@@ -1,1 +1,1 @@
-"""Go beyond the Gaussian: HMC, and the diagnostics."""
+"""Go beyond the Gaussian: the conditional Gaussian, the correction, HMC and diagnostics."""

@@ -23,8 +23,10 @@ def mixing(draws: np.ndarray) -> Mixing:
         halves = _split(draws)
         bulk = _normal_scores(halves)
         folded = _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
-        tails = [_ess(halves <= edge) for edge in np.quantile(draws, [0.05, 0.95], axis=(0, 1))]
-        return Mixing(_ess(bulk), np.fmin(*tails), np.fmax(_r_hat(bulk), _r_hat(folded)))
+        tails = [
+            plain_ess(halves <= edge) for edge in np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+        ]
+        return Mixing(plain_ess(bulk), np.fmin(*tails), np.fmax(_r_hat(bulk), _r_hat(folded)))
 
 
 def plain_r_hat(draws: np.ndarray) -> np.ndarray:
@@ -54,7 +56,7 @@ def _r_hat(draws: np.ndarray) -> np.ndarray:
     return np.sqrt(total / within)
 
 
-def _ess(draws: np.ndarray) -> np.ndarray:
+def plain_ess(draws: np.ndarray) -> np.ndarray:
     """By Geyer's initial monotone sequence."""
     chains, length = draws.shape[:2]
     size = fft.next_fast_len(2 * length)

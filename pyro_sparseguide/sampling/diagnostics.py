@@ -13,9 +13,12 @@ import numpy as np
 import torch
 from pyro.ops.stats import fit_generalized_pareto
 
-from ..graph.density import Density
-from ..linalg.gaussian import Gaussian, chunks
+from ..linalg.gaussian import chunks
 from ..linalg.triangular import solve
+from .space import Space
+
+#: A score past this predicts an interval of less than about 0.85 of the true width.
+DOUBTFUL_SCORE = 0.53
 
 
 class Mismatch(NamedTuple):
@@ -25,18 +28,16 @@ class Mismatch(NamedTuple):
     k_hat: float
 
 
-def measure_mismatch(
-    density: Density, gaussian: Gaussian, count: int, rng: np.random.Generator
-) -> Mismatch:
-    squares, ratios = np.zeros(gaussian.dim), np.empty(count)
+def measure_mismatch(space: Space, count: int) -> Mismatch:
+    q, squares, ratios = space.gaussian, np.zeros(space.dim), np.empty(count)
     with np.errstate(all="ignore"):
-        for rows in chunks(count, gaussian.dim):
-            noise = rng.standard_normal((rows.stop - rows.start, gaussian.dim))
-            values, gradients = density.value_and_gradient(gaussian.place(noise))
-            leftover = gaussian.whiten(gradients) + noise
-            squares += (solve(gaussian.pattern, gaussian.values, leftover, True) ** 2).sum(0)
-            ratios[rows] = values - gaussian.log_prob(noise)
-        scores = np.nan_to_num(np.sqrt(squares / count) / gaussian.sd, nan=np.inf, posinf=np.inf)
+        for rows in chunks(count, space.size):
+            noise = space.noise(rows.stop - rows.start)
+            values, gradients = space.density.value_and_gradient(q.place(noise))
+            leftover = space.complete(q.whiten(gradients)) + noise
+            squares += (solve(q.pattern, q.values, leftover, True) ** 2).sum(0)
+            ratios[rows] = space.ranks.sum(values) - space.log_q(noise)
+        scores = np.nan_to_num(np.sqrt(squares / count) / q.sd, nan=np.inf, posinf=np.inf)
     return Mismatch(scores, _k_hat(ratios))
 
 

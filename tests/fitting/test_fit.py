@@ -80,7 +80,7 @@ def test_a_kink_against_the_closed_form():
         return absolute / 0.3 + ((y - mean) ** 2 + sd**2) / 2 - p[1]
 
     best = np.array([scipy.optimize.minimize(loss, [0.1, 0], (v,)).x for v in y.tolist()])
-    table = fit(model).summary("x")
+    table = fit(model, correct=False).summary("x")
     np.testing.assert_allclose(table["mean"], best[:, 0], atol=0.02)
     np.testing.assert_allclose(table["sd"], np.exp(best[:, 1]), rtol=0.03)
 

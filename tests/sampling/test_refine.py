@@ -47,7 +47,7 @@ def test_known_skewed_marginals(poor):
 
 def test_a_diagonal_guide_is_refined_to_the_exact_posterior():
     args = mixed_data(num_groups=30, rows=90)
-    result = fit(mixed, args, guide=AutoSparseGaussian(mixed, structure="diagonal"))
+    result = fit(mixed, args, guide=AutoSparseGaussian(mixed, structure="diagonal"), correct=False)
     assert "beta" in result.diagnose().doubtful
     draws = result.refine(min_ess=1500)
     flat = torch.cat(list(draws.get_samples().values()), 1)
@@ -68,16 +68,28 @@ def test_against_live_nuts(model):
             assert shift.max() < 0.3 and least < width.min() and width.max() < 1.25, name
 
 
-def test_a_funnel_is_reported():
+def test_refine_gets_through_a_funnel():
     def model():
         v = pyro.sample("v", dist.Normal(0.0, 3.0))
         with pyro.plate("items", 9):
             pyro.sample("x", dist.Normal(0.0, (v / 2).exp()))
 
-    result = fit(model)
+    result = fit(model, correct=False)
     assert result.diagnose().doubtful[0] == "v"
+    draws = result.refine(min_ess=2000).get_samples()
+    for white in draws["v"] / 3, draws["x"][:, 0] / (draws["v"] / 2).exp():
+        assert scipy.stats.kstest(white, "norm").statistic < 2 / 2000**0.5
+
+
+def test_more_funnels_than_can_jump_are_reported():
+    def model():
+        with pyro.plate("funnels", 30):
+            v = pyro.sample("v", dist.Normal(0.0, 3.0))
+            with pyro.plate("items", 3):
+                pyro.sample("x", dist.Normal(0.0, v.exp()))
+
     with pytest.warns(ConvergenceWarning, match="not to be trusted.*'v'"):
-        draws = result.refine()
+        draws = fit(model, correct=False).refine(max_gradients=3000)
     assert not draws.converged and "v" in draws.doubtful and "not to be trusted" in repr(draws)
 
 

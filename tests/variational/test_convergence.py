@@ -112,7 +112,7 @@ def test_a_variance_near_zero_and_sparse_groups():
             b = pyro.sample("b", dist.Normal(0.0, tau))
         pyro.sample("y", dist.Normal(b[group], 1.0).to_event(1), obs=y)
 
-    table = fit(model).summary("all")
+    table = fit(model, correct=False).summary("all")
     assert 0.02 < table["mean"]["tau"] < 0.35
     assert table["sd"]["b[61]"] == pytest.approx(table["50%"]["tau"], rel=0.05)
 

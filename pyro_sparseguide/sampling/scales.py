@@ -1,0 +1,73 @@
+"""Find the scales: the few globals on which the spread of everything else depends."""
+
+import numpy as np
+
+from ..linalg.triangular import solve
+from .space import Space
+
+# One SD of a global changes the others' whitened Hessian. Below both limits, HMC alone copes.
+#: Half the squared change, summed: the share of the global's variance that a Gaussian misses.
+_DIFFUSE_CHANGE = 0.15
+#: The change in any one direction, which a few SDs further out makes a funnel.
+_POINTED_CHANGE = 0.25
+_MOST_SCALES = 6  # in more dimensions, neither interpolation nor independent proposals work
+_MOST_CANDIDATES = 64
+#: A latent that is merely correlated with a scale shares its effect, but would not remove it.
+#: Logarithms also tend to have a long tail, which jumps cover better than HMC.
+_FAVOUR_LOGARITHMS = 2.5
+_STANDS_OUT = 3.0  # over a crowd of similar candidates, of which holding a few gains nothing
+_CHEAP = 1e5  # work; a dearer model has so many locals that one probe averages over enough
+
+
+def find_scales(space: Space) -> np.ndarray:
+    """Choose greedily, each scale by its effect when those before it are held still."""
+    q, candidates = space.gaussian, space.watched
+    if len(candidates) > _MOST_CANDIDATES:
+        candidates = candidates[np.isin(candidates, space.logarithms)][-_MOST_CANDIDATES:]
+    probes = np.sign(space.noise(2 if space.work < _CHEAP else 1))
+    # In the whitened space, the direction in which each candidate grows fastest.
+    directions = {c: q.whiten(np.arange(space.dim) == c) for c in candidates}
+    chosen: list[int] = []
+    held = np.empty((0, space.dim))
+    while directions and len(chosen) < min(_MOST_SCALES, space.size - 1):
+        effects = {}
+        for c, direction in directions.items():
+            direction = _without(space, direction[None], held)
+            directions[c] = direction[0] / np.sqrt(space.square(direction[0]))
+            effects[c] = _effect(space, np.vstack([held, directions[c]]), probes)
+            effects[c] *= _FAVOUR_LOGARITHMS if c in space.logarithms else 1
+        ranked = sorted((c for c in effects if effects[c] > 1), key=effects.__getitem__)[::-1]
+        crowd = effects[ranked[2 * _MOST_SCALES]] if len(ranked) > 2 * _MOST_SCALES else 0
+        if not ranked or effects[ranked[0]] < _STANDS_OUT * crowd and chosen:
+            break
+        chosen.append(ranked[0])
+        held = np.vstack([held, directions[ranked[0]]])
+        directions = {c: directions[c] for c in ranked[1:]}
+    return np.array(chosen, int)
+
+
+def _effect(space: Space, held: np.ndarray, probes: np.ndarray) -> float:
+    """Of the last held direction, as a multiple of what HMC copes with."""
+    change = _change(space, held, _without(space, probes, held))
+    squares = space.square(change)
+    # One step of the power method finds a direction that stands out.
+    strongest = change[[squares.argmax()]] / np.sqrt(squares.max() + 1e-300)
+    pointed = space.square(_change(space, held, strongest))[0]
+    return float(
+        np.nan_to_num(max(squares.mean() / 2 / _DIFFUSE_CHANGE, pointed / _POINTED_CHANGE**2))
+    )
+
+
+def _change(space: Space, held: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    """The change in the Hessian times each probe, as a mixed second difference of the gradient."""
+    q = space.gaussian
+    along = solve(q.pattern, q.values, held[-1], transpose=True)
+    across = q.place(np.vstack([probes, -probes]))
+    a, b, c, d = np.split(space.gradient(np.vstack([across + along, across - along])), 4)
+    return _without(space, space.complete(q.whiten(a - b - c + d)) / 4, held)
+
+
+def _without(space: Space, vectors: np.ndarray, held: np.ndarray) -> np.ndarray:
+    for unit in held:
+        vectors = vectors - np.outer(space.total(vectors * unit), unit)
+    return vectors
