@@ -24,6 +24,7 @@ _TRIES = 2
 _MANY_TRIES = 7  # where it is the jumping coordinates that lack precision
 _GROWTH = (1.2, 2.5)  # of the run between checks
 _START_OVER = 4.0  # a shortfall at which the draws so far would only add their noise to better ones
+_STILL_MOVING = 0.35  # SDs of change in the scales' law, which show that the warm-up ended too soon
 _MOST_NUMBERS = 6e7  # in the stored draws
 
 
@@ -117,13 +118,14 @@ def _sample(
         if needed.max() <= 1 or exhausted():
             return collector, found, ratios
         goal = max(int(goal * np.clip(needed.max(), *_GROWTH)), goal + 4)
-        if jumping[needed > 1].all() and ensemble.tries < _MANY_TRIES:
-            ensemble.tries = _MANY_TRIES
-            if needed.max() > _START_OVER:
-                collector, goal = Collector(ensemble), int(0.8 * goal)
         hardest = np.flatnonzero(jumping & (needed > max(1, 0.7 * needed.max())))
-        ensemble.adapt(2 * len(ensemble.scales), hardest)
+        moved = ensemble.adapt(3 * len(ensemble.scales), hardest)
         del ensemble.recent[: -len(ratios)]
+        tries = _MANY_TRIES if jumping[needed > 1].all() else ensemble.tries
+        if moved > _STILL_MOVING or tries > ensemble.tries and needed.max() > _START_OVER:
+            if space.spent < budget / 2:
+                collector, goal = Collector(ensemble), int(0.8 * goal)
+        ensemble.tries = tries
 
 
 def _judge(collector: Collector, found: Precision, constrain: Constrain) -> Attempt:

@@ -1,5 +1,7 @@
 """Find the scales: the few globals on which the spread of everything else depends."""
 
+from functools import cache
+
 import numpy as np
 
 from ..linalg.triangular import solve
@@ -20,29 +22,40 @@ _CHEAP = 1e5  # work; a dearer model has so many locals that one probe averages 
 
 
 def find_scales(space: Space) -> np.ndarray:
-    """Choose greedily, each scale by its effect when those before it are held still."""
-    q, candidates = space.gaussian, space.watched
+    """Choose stepwise, each scale by its effect when the others are held still."""
+    candidates = space.watched
     if len(candidates) > _MOST_CANDIDATES:
         candidates = candidates[np.isin(candidates, space.logarithms)][-_MOST_CANDIDATES:]
     probes = np.sign(space.noise(2 if space.work < _CHEAP else 1))
     # In the whitened space, the direction in which each candidate grows fastest.
-    directions = {c: q.whiten(np.arange(space.dim) == c) for c in candidates}
-    chosen: list[int] = []
-    held = np.empty((0, space.dim))
-    while directions and len(chosen) < min(_MOST_SCALES, space.size - 1):
-        effects = {}
-        for c, direction in directions.items():
-            direction = _without(space, direction[None], held)
-            directions[c] = direction[0] / np.sqrt(space.square(direction[0]))
-            effects[c] = _effect(space, np.vstack([held, directions[c]]), probes)
-            effects[c] *= _FAVOUR_LOGARITHMS if c in space.logarithms else 1
-        ranked = sorted((c for c in effects if effects[c] > 1), key=effects.__getitem__)[::-1]
-        crowd = effects[ranked[2 * _MOST_SCALES]] if len(ranked) > 2 * _MOST_SCALES else 0
-        if not ranked or effects[ranked[0]] < _STANDS_OUT * crowd and chosen:
+    directions = {c: space.gaussian.whiten(np.arange(space.dim) == c) for c in candidates}
+    favoured = set(candidates[np.isin(candidates, space.logarithms)])
+
+    @cache
+    def effect(c: int, *given: int) -> float:
+        held = np.empty((0, space.dim))
+        for other in (*given, c):
+            rest = _without(space, directions[other][None], held)
+            held = np.vstack([held, rest / np.sqrt(space.square(rest))])
+        return _effect(space, held, probes) * (_FAVOUR_LOGARITHMS if c in favoured else 1)
+
+    chosen, pool = list[int](), list(directions)
+    while len(chosen) < min(_MOST_SCALES, space.size - 1):
+        ranked = sorted(((effect(c, *chosen), c) for c in pool), reverse=True)
+        pool = [c for size, c in ranked if size > 1]
+        crowded = (
+            len(pool) > 2 * _MOST_SCALES
+            and ranked[0][0] < _STANDS_OUT * ranked[2 * _MOST_SCALES][0]
+        )
+        if not pool or chosen and crowded:
             break
-        chosen.append(ranked[0])
-        held = np.vstack([held, directions[ranked[0]]])
-        directions = {c: directions[c] for c in ranked[1:]}
+        chosen.append(pool.pop(0))
+        # A location can look like a scale until the true one is held, and then hide another.
+        for c in chosen[:-1]:
+            if effect(c, *(other for other in chosen if other != c)) < 1:
+                chosen.remove(c)
+                del directions[c]
+                pool = [c for c in directions if c not in chosen]
     return np.array(chosen, int)
 
 

@@ -22,6 +22,8 @@ _DEEPEST = 10.0  # nats below the top, past which no interval is affected
 _NEIGHBOURS = 3  # nodes whose lessons are pooled, since one may have been guessed by luck
 _WORST_SURPRISE = 10.0  # nats; a wild guess says little of how rough the map is
 LONGEST_STRIDE = 2.0  # SDs from the nearest node; a guess further out may be beyond saving
+#: Even a smooth map needs nodes near the marginal's edge, or a long tail there would go unseen.
+_LEAST_ROUGHNESS = 0.4
 _MOST_NODES = 80
 _MOST_NUMBERS = 6e7  # in all nodes together, unless the first ones need more
 _MOST_FAILURES = 6
@@ -104,6 +106,7 @@ class Transport:
 
         :param heights: their log densities, up to a constant.
         """
+        least = _LEAST_ROUGHNESS / len(self.scales) * (not self.space.large)
         depth = heights.max() - heights
         theta, worth = theta[depth < _DEEPEST], np.exp(-depth[depth < _DEEPEST] / _FADING)
         for added in range(most):
@@ -112,7 +115,9 @@ class Transport:
             near, gap = gaps.argsort(1)[:, :_NEIGHBOURS], gaps.min(1)
             units = np.linalg.norm(between.white(np.array([n.unit for n in self.nodes])), axis=1)
             roughness = np.array([node.roughness for node in self.nodes]) / units**3
-            feared = worth * roughness[near].mean(1) * ignorance * (gap < LONGEST_STRIDE)
+            feared = (
+                worth * roughness[near].mean(1).clip(least) * ignorance * (gap < LONGEST_STRIDE)
+            )
             for failed in self._failed:
                 feared[np.linalg.norm(between.white(theta - failed), axis=1) < gap] = 0
             if not feared.max(initial=0) > _TOLERATED or len(self._failed) >= _MOST_FAILURES:
