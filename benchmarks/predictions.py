@@ -111,7 +111,9 @@ def main() -> None:
     warnings.simplefilter("ignore")
     cases = [(name, *models.load(name)) for name in NAMES]
     noise = torch.randn(200)
-    awkward = [(f.__name__, f, (noise - noise.mean(),)) for f in (filled_in_place, markov_loop, branching)]
+    awkward = [
+        (f.__name__, f, (noise - noise.mean(),)) for f in (filled_in_place, markov_loop, branching)
+    ]
     rows = [prediction_row(*case) for case in cases + awkward]
     print_table(f"{DRAWS:,} draws, in plain runs", rows)
     print_table("The checks at the end of a fit", [check_row(*case) for case in cases])

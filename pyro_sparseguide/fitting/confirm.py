@@ -54,7 +54,7 @@ def check_answer(solution: Solution, draws: np.ndarray) -> Findings:
     params, settled = outcome.gaussian.loc[objective.latents :], not outcome.trouble
     points = np.hstack([draws, np.tile(params, (len(draws), 1))])
     with failing_together(request.ranks):
-        findings = review(traced, points, settled)
+        findings = review(traced, points)
         if findings.refusal and settled:
             raise ValueError(findings.refusal)
         if traced.branches and start.found is not None and not start.sparsity.truncated:

@@ -13,7 +13,7 @@ from .log_joint import FAILURES, LogJoint, Reference
 
 _CLOSE = 1e-6  # nats, or the share of one slope, by which two orders of arithmetic may differ
 _CLOSE_IF_ROUNDED = 1e-3  # the same, for a model that rounds its latents to float32
-_NOISES = 30  # times the rounding noise that two nudged runs show, so that it is never exceeded
+_NOISES = 30  # times the rounding noise that nudged runs show, so that it is never exceeded
 _LOST_SHARE = 0.2  # of one term's change, that its gradient misses; approximate gradients pass
 _MOST_SITES = 50  # whose slopes are checked one by one; more are checked in as many groups
 
@@ -30,28 +30,30 @@ def agrees(
     error = np.abs(found - wanted)
     if np.all(error <= allowed):
         return True
-    # An ill-conditioned model is noisier than that. Measure how much, by runs a rounding apart.
-    eps, rng = 1e-7 if joint.rounded else 1e-14, np.random.default_rng(0)
-    noise = 1e-14 * np.abs(wanted)
+    if not _repeats(joint, expected):
+        return False
+    # An ill-conditioned model is noisier than that. Second differences over tiny steps show it.
+    step, rng = 1e-4 if joint.rounded else 1e-10, np.random.default_rng(0)
     for _ in range(2):
-        nudge = eps * (1 + np.abs(expected.point)) * rng.standard_normal(len(expected.point))
-        again = joint.repeatable(expected.point + nudge, len(wanted) > 1)
-        change = np.abs(np.append(again[0], again[1] if len(wanted) > 1 else []) - wanted)
-        noise = np.fmax(noise, change)
-    stochastic = noise[0] > _CLOSE and not _repeats(joint, expected)
-    return not stochastic and bool(np.all(error <= allowed + _NOISES * noise))
+        nudge = step * (1 + np.abs(expected.point)) * rng.standard_normal(len(expected.point))
+        sides = (joint.repeatable(expected.point + k * nudge, len(wanted) > 1) for k in (1, -1))
+        both = sum(np.append(v, g if len(wanted) > 1 else []) for v, g in sides)
+        noise = np.fmax(np.abs(both - 2 * wanted), 1e-14 * np.abs(wanted))
+        allowed = np.fmax(allowed, _NOISES * noise)
+    return bool(np.all(error <= allowed))
 
 
 def _repeats(joint: LogJoint, expected: Reference) -> bool:
-    return abs(joint.repeatable(expected.point, False)[0] - expected.value) <= _CLOSE
+    again = joint.repeatable(expected.point, False)[0]
+    return abs(again - expected.value) <= _CLOSE + 1e-12 * abs(expected.value)
 
 
 def check_unchanged(joint: LogJoint) -> None:
     """Refuse to run a model that no longer gives the density that it gave during the fit."""
+    if _repeats(joint, joint.expected):
+        return
     point, value, _ = joint.expected
     now = joint.repeatable(point, False)[0]
-    if abs(now - value) <= _CLOSE + 1e-12 * abs(value):
-        return
     with seeded(1):
         if abs(joint.evaluate(point, False)[0] - now) > 0:
             return  # it is random in itself
@@ -101,7 +103,7 @@ def _wrong_term(joint: LogJoint, point: np.ndarray, move: np.ndarray, rng: Any) 
         with torch.no_grad():
             above, below, again = (_terms(joint, point + k * move) for k in (1, -1, 0))
         with joint.at(point) as flat, seeded(0):
-            terms = joint.run(flat).terms
+            terms = joint.run(flat, elementwise=True).terms
             values = torch.cat([term.double().flatten() for _, term in terms])
             if not above.shape == below.shape == again.shape == values.shape:
                 return ""
@@ -133,4 +135,6 @@ def _wrong_term(joint: LogJoint, point: np.ndarray, move: np.ndarray, rng: Any) 
 
 def _terms(joint: LogJoint, point: np.ndarray) -> torch.Tensor:
     with joint.at(point, gradient=False) as flat, seeded(0):
-        return torch.cat([term.double().flatten() for _, term in joint.run(flat).terms])
+        return torch.cat(
+            [term.double().flatten() for _, term in joint.run(flat, elementwise=True).terms]
+        )

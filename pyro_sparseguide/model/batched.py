@@ -17,7 +17,7 @@ from ..upstream.of_torch import across_batch, plain_dirichlet, quiet_vmap
 
 Tensors = dict[str, torch.Tensor]
 
-_ELEMENTS = 2**20  # in a batch's results and largest value; more leaves the cache and gains nothing
+_ELEMENTS = 2**21  # in a batch's results and largest value; more leaves the cache and gains nothing
 _TRIAL = 2  # draws in the first batch, which measures the model
 _MOST_PATHS = 12  # ways through a model's branches, each a run of the batch, before it is given up
 _FRESH = frozenset({"empty", "empty_like", "new_empty", "new"})

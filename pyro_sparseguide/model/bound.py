@@ -14,6 +14,7 @@ from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import private_store, stored_entries
 from .agreement import check_unchanged
 from .batched import Tensors, over_draws
+from .checks import draw
 from .layout import Layout
 from .log_joint import LogJoint
 from .parameters import ReadParameters, holding
@@ -96,6 +97,8 @@ class BoundModel:
         data = detached_copy(read_arguments(args, kwargs)) if given else None
         with self._bound(data, drawing=True) as prototype:
             self.layout.check_shapes({site.name: site.shape for site in prototype.layout})
+            for name in prototype.held:
+                draw(name, prototype.trace.nodes[name]["fn"])
             fitted = self.layout.sites
             return self._collect(prototype, source, count, lambda trace: predicted(trace, fitted))
 

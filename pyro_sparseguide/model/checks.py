@@ -1,17 +1,20 @@
 """Errors for models and data that cannot be fitted, naming the site at fault."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
+from torch.distributions import transform_to
+from torch.distributions.constraints import Constraint
 
 from ..errors import SparseGuideWarning
 from ..upstream.of_pyro import declines_validation, refuses_value, validates_by_default, validation
 from .running import tensors_in
-from .terms import is_data, site_log_prob, unwrap
+from .terms import is_data, site_log_prob, support_of, unwrap
 
 ONE_DTYPE = (
     "Pyro cannot run it either. Give both operands one dtype: convert the data with .float(), or "
@@ -53,6 +56,16 @@ def describe_discrete(name: str, fn: Any) -> str:
         "out. Sample it from a Categorical over 0, ..., K that is marked with "
         f"infer={{'enumerate': 'parallel'}}, or sum it out by hand in a pyro.factor. {manual}"
     )
+
+
+def check_mappable(name: str, fn: Any) -> None:
+    try:
+        transform_to(support_of(fn))
+    except NotImplementedError as error:
+        raise ValueError(
+            f"Site {name!r} has a support that torch cannot map to the real line ({error}). Give "
+            "its distribution a standard one, or sample a base variable and transform it."
+        ) from error
 
 
 def draw(name: str, fn: Any) -> torch.Tensor:
@@ -185,8 +198,8 @@ def check_gradient(site: dict[str, Any], gradient: np.ndarray) -> None:
 
 def check_fixed_support(site: dict[str, Any], support: Any) -> None:
     """``site`` comes from a run at another point than ``support`` did."""
-    pairs = zip(tensors_in(site["fn"].support), tensors_in(support))
-    if any(now.requires_grad or not _is_same(now, before) for now, before in pairs):
+    own = support_of(site["fn"])
+    if own is not support and not all(map(_is_same, _bounds(own), _bounds(support))):
         raise ValueError(
             f"The support of site {site['name']!r} depends on another latent or parameter, which "
             "a guide with fixed bounds would get wrong. Sample it on a fixed support and then "
@@ -210,9 +223,19 @@ def _has_finite_terms(site: dict[str, Any]) -> bool:
         return False
 
 
-def _is_same(a: torch.Tensor, b: torch.Tensor) -> bool:
-    """Equal, but for one of them being rounded to float32."""
-    return a.shape == b.shape and torch.allclose(a.double(), b.double(), rtol=1e-6, atol=0)
+def _bounds(support: Any) -> Iterator[torch.Tensor]:
+    parts = vars(support).values() if isinstance(support, Constraint) else support
+    for part in parts:
+        if isinstance(part, torch.Tensor | Real):
+            yield torch.as_tensor(part, dtype=torch.float64)
+        elif isinstance(part, Constraint | list | tuple):
+            yield from _bounds(part)
+
+
+def _is_same(now: torch.Tensor, before: torch.Tensor) -> bool:
+    """Constant and equal, but for one of them being rounded to float32."""
+    alike = not now.requires_grad and now.shape == before.shape
+    return alike and torch.allclose(now, before, rtol=1e-6, atol=0)
 
 
 def _brief(support: Any) -> str:

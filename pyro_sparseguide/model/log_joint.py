@@ -18,10 +18,10 @@ from .layout import Layout
 from .parameters import holding
 from .precision import Widening
 from .prototype import Prototype
-from .running import Substitute, sample_sites, tensors_in
+from .running import Substitute, sample_sites
 from .starts import other_start
 from .surroundings import Surroundings
-from .terms import site_log_prob
+from .terms import elementwise_log_prob, site_log_prob
 
 FAILURES = (ValueError, OverflowError, torch.linalg.LinAlgError)  # of a point, not of the model
 _MANY_SITES = 200  # a run of more takes as long as many steps of a fit, so checks make few
@@ -67,7 +67,7 @@ class LogJoint:
         self.visited: list[np.ndarray] = []
         #: If set, every run sees the data and parameters as they are kept here.
         self.surroundings: Surroundings | None = None
-        self._narrow, self._native = _has_float32(prototype), False
+        self._narrow, self._native = True, False
         self._rng = np.random.default_rng(0)
         self.start = np.concatenate([prototype.start, *map(_flat, self._leaves)])
         with exclusive():
@@ -105,8 +105,14 @@ class LogJoint:
             yield torch.tensor(point[: self.layout.dim], requires_grad=gradient)
 
     def run(
-        self, flat: torch.Tensor, *handlers: Any, validate: bool = False, native: bool = False
+        self,
+        flat: torch.Tensor,
+        *handlers: Any,
+        validate: bool = False,
+        native: bool = False,
+        elementwise: bool = False,
     ) -> Run:
+        """:param elementwise: whether the terms that ``to_event`` sums are kept apart."""
         mode = Widening()
         widened: Any = mode if self._narrow and not native else nullcontext()
         with widened:
@@ -121,8 +127,10 @@ class LogJoint:
             if self._enumerated:
                 terms += marginal_terms(trace)
             else:
-                terms += [(site["name"], site_log_prob(site)) for site in sample_sites(trace)]
+                score = elementwise_log_prob if elementwise else site_log_prob
+                terms += [(site["name"], score(site)) for site in sample_sites(trace)]
         self.rounded |= mode.rounded
+        self._narrow = self._narrow and (native or mode.needed)  # else later runs go without it
         if self._weights:
             terms = [(name, term * self._weights.get(name, 1.0)) for name, term in terms]
         totals = [_wide(term).sum() if term.dim() else _wide(term) for _, term in terms]
@@ -279,13 +287,6 @@ def _latent_masks(layout: Layout, trace: Any) -> dict:
         if isinstance(mask, torch.Tensor) and (mask.any() or site.name.endswith("_unobserved")):
             masks[site] = mask[(..., *[None] * (len(site.free_shape) - site.batch_rank))]
     return masks
-
-
-def _has_float32(prototype: Prototype) -> bool:
-    sites = [(site["fn"], site["value"]) for site in sample_sites(prototype.trace)]
-    tensors = tensors_in((sites, prototype.call.args, prototype.call.kwargs), depth=8)
-    narrow = torch.get_default_dtype() == torch.float32
-    return narrow or any(tensor.dtype == torch.float32 for tensor in tensors)
 
 
 def _wide(tensor: torch.Tensor) -> torch.Tensor:

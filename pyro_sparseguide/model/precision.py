@@ -29,6 +29,8 @@ class Widening(TorchFunctionMode):
         super().__init__()
         #: Whether the model has rounded a value to float32 that depends on the latents.
         self.rounded = False
+        #: Whether anything was in float32.
+        self.needed = False
         self._everything = False
         self._copies: dict[int, tuple[torch.Tensor, int, torch.Tensor]] = {}
 
@@ -49,6 +51,7 @@ class Widening(TorchFunctionMode):
             tensors = _tensors(args, kwargs)
             narrow = [tensor for tensor in tensors if tensor.dtype is F32]
             if narrow and name not in _AS_THEY_ARE:
+                self.needed = True
                 self.rounded = self.rounded or any(tensor.requires_grad for tensor in narrow)
                 if self._everything or name in _ALWAYS or any(t.dtype is F64 for t in tensors):
                     args, kwargs = self._matched(name, args, kwargs)
@@ -56,6 +59,7 @@ class Widening(TorchFunctionMode):
         if (self._everything or name in _SPECIAL) and type(result) is torch.Tensor:
             with unseen_by_modes():
                 if result.dtype is F32 and not _writes(name):
+                    self.needed = True
                     if name in _ALWAYS:  # of integers
                         return func(args[0].double(), *args[1:], **kwargs)
                     return result.double()

@@ -18,7 +18,7 @@ from . import checks
 from .layout import Layout, Plate, Site
 from .parameters import ReadParameters
 from .running import Call, sample_sites, tensors_in
-from .terms import site_log_prob
+from .terms import site_log_prob, support_of
 
 _FIRST_RUNS = 10  # tries for a start at which the model's own linear algebra goes through
 
@@ -30,7 +30,7 @@ def init_to_centre(site: dict[str, Any] | None = None) -> Any:
     """
     if site is None:
         return init_to_centre
-    fn, support = site["fn"], site["fn"].support
+    fn, support = site["fn"], support_of(site["fn"])
     transform = transform_to(support)
     zeros = torch.zeros(transform.inverse_shape(fn.batch_shape + fn.event_shape), dtype=_dtype(fn))
     value = transform(zeros + 1 if "sphere" in repr(support).lower() else zeros)
@@ -72,7 +72,7 @@ class Prototype:
         honour: bool = False,
         parameters: ReadParameters | None = None,
     ) -> None:
-        self._init_loc_fn, self._spread = init_loc_fn, 0.0
+        self._init_loc_fn, self._keep, self._spread = init_loc_fn, keep, 0.0
         #: The model's own parameters.
         self.parameters = parameters or ReadParameters()
         #: The sites whose starting values the user gave.
@@ -133,7 +133,13 @@ class Prototype:
         checks.check_devices(f"Site {msg['name']!r}", tensors_in(fn))
         if _is_discrete(fn):
             return checks.draw(msg["name"], fn)
-        given = self._init_loc_fn(msg)
+        try:
+            given = self._init_loc_fn(msg)
+        except NotImplementedError:
+            if self._keep is None or msg["name"] in self._keep:
+                checks.check_mappable(msg["name"], fn)
+                raise
+            return checks.draw(msg["name"], fn)
         self._last_dtype = _dtype(fn) or self._last_dtype
         value: Any = torch.as_tensor(given).detach()
         shape = fn.batch_shape + fn.event_shape
@@ -148,7 +154,7 @@ class Prototype:
             checks.check_start(msg["name"], fn.support.check(value), fn.support)
             self.pinned.add(msg["name"])
         elif self._spread:
-            transform = biject_to(fn.support)
+            transform = biject_to(support_of(fn))
             free = transform.inv(value)
             value = transform(free + self._spread * torch.randn_like(free))
         mark_custom_start(value, custom)
@@ -204,7 +210,7 @@ def _lay_out_site(node: dict[str, Any], offset: int) -> tuple[Site, torch.Tensor
     if _is_discrete(fn):
         raise ValueError(checks.describe_discrete(name, fn))
     with helpful_support_errors(node):
-        free = biject_to(fn.support).inv(value)
+        free = biject_to(support_of(fn)).inv(value)
     if free.numel() == 0 and value.numel() == 0:
         raise ValueError(f"Site {name!r} is empty, with shape {tuple(value.shape)}. Skip it.")
     checks.check_start(name, free.isfinite(), fn.support)
@@ -217,7 +223,7 @@ def _lay_out_site(node: dict[str, Any], offset: int) -> tuple[Site, torch.Tensor
             if shape[axis] != plate.size:  # only a batch of the plate could be run
                 shape[axis] = plate.size
                 free = free.index_select(axis, torch.zeros(plate.size, dtype=torch.long))
-    return Site(name, tuple(shape), fn.event_dim, fn.support, tuple(plates), offset), free
+    return Site(name, tuple(shape), fn.event_dim, support_of(fn), tuple(plates), offset), free
 
 
 def _is_discrete(fn: Any) -> bool:

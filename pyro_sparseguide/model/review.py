@@ -9,8 +9,8 @@ from ..seeds import seeded
 from ..upstream.of_pyro import validates_by_default
 from . import checks
 from .agreement import agrees, check_slopes
-from .jumps import jumping_site
 from .log_joint import FAILURES, LogJoint, Reference
+from .smoothness import find_flaw
 from .tracing import TracedModel
 from .validity import describe_invalid
 
@@ -34,13 +34,12 @@ def draws_wanted(traced: TracedModel) -> int:
     return 6 if _is_dear(traced) else 32
 
 
-def review(traced: TracedModel, draws: np.ndarray, settled: bool = True) -> Findings:
+def review(traced: TracedModel, draws: np.ndarray) -> Findings:
     """Run the model through Pyro, validated, at a few wide draws, and at all if one is amiss.
 
     Raises ``ValueError`` if the model's sites, supports or gradient have gone wrong.
 
     :param draws: unconstrained, each with the model's own parameters at its end; at least four.
-    :param settled: whether they come from a fit that has converged, and so are not wild.
     """
     joint, centre = traced.joint, draws.mean(0)
     offsets = _STRETCH * (draws[: 1 if _is_dear(traced) else 2] - centre)
@@ -52,14 +51,19 @@ def review(traced: TracedModel, draws: np.ndarray, settled: bool = True) -> Find
             findings = _examine(traced, draws, False)._replace(stale=findings.stale)
         if findings != Findings():
             return findings
-        if traced.obstacle and settled:
-            check_slopes(joint, draws[0])
         for start, end in zip(wide[::2], wide[1::2]):
-            if name := jumping_site(traced.density, joint.names(), start, end):
+            flaw = find_flaw(traced.density, joint.names(), start, end)
+            if flaw and flaw.is_jump:
                 return Findings(
-                    f"the density jumps as site {name!r} moves, which no gradient shows, so the "
-                    "answer ignores it. Replace the comparison or rounding with a steep sigmoid, "
-                    "or make the site discrete and enumerate it"
+                    f"the density jumps as site {flaw.site!r} moves, which no gradient shows, so "
+                    "the answer ignores it. Replace the comparison or rounding with a steep "
+                    "sigmoid, or make the site discrete and enumerate it"
+                )
+            if flaw:
+                check_slopes(joint, draws[0])
+                return Findings(
+                    f"the gradient in site {flaw.site!r} misses part of the density's change. Look "
+                    "for .detach(), .item(), NumPy or an approximate derivative"
                 )
     return findings
 

@@ -48,6 +48,26 @@ def site_log_prob(site: dict[str, Any]) -> torch.Tensor:
     return scale_and_mask(bare_log_prob(site), site["scale"], site["mask"])
 
 
+def elementwise_log_prob(site: dict[str, Any]) -> torch.Tensor:
+    """The terms that count, unweighted, and not yet summed over ``to_event``'s dimensions."""
+    inner, counted = unwrap(site["fn"], site["mask"])
+    if counted is False:
+        return torch.zeros(())
+    return site_log_prob(site | {"fn": inner, "mask": counted, "scale": 1.0})
+
+
+def support_of(fn: Any) -> Any:
+    """A mixture's is that of its components, in a form that torch can map to."""
+    support, rank = fn.support, 0
+    while isinstance(support, constraints.independent):
+        support, rank = support.base_constraint, rank + support.reinterpreted_batch_ndims
+    if type(support).__name__ != "MixtureSameFamilyConstraint":
+        return fn.support
+    if any(isinstance(bound, torch.Tensor) for bound in vars(support.base_constraint).values()):
+        return fn.support  # each component has bounds of its own
+    return constraints.independent(support.base_constraint, rank)
+
+
 def history(*tensors: torch.Tensor) -> Iterator[Any]:
     """The nodes of autograd's graph behind these tensors."""
     pending, seen = [tensor.grad_fn for tensor in tensors], set()
@@ -73,7 +93,7 @@ def _innermost(fn: Any) -> Any:
 def _made_safe(fn: Any, value: torch.Tensor, counted: torch.Tensor) -> torch.Tensor:
     """Replace masked values, which outside the support would put ``nan`` in the gradient."""
     try:
-        support = fn.support
+        support = support_of(fn)
         while isinstance(support, constraints.independent):
             support = support.base_constraint
         if support is constraints.real:

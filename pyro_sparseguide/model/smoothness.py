@@ -1,0 +1,61 @@
+"""Whether a density's gradient accounts for its changes along a line, as a fit assumes.
+
+Where it does not, the line is cut finer and finer. The error of a smooth stretch or a kink soon
+vanishes, that of a lost gradient shrinks only with the length, and that of a jump stays.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..graph.density import Density
+
+_PIECES = 7  # of a line, each with its midpoint, so that the points fill two batches of eight
+_DEPTH = 6  # times that a line is cut
+_MATTERS = 0.1  # nats over the whole line; less moves the answer by a few hundredths of an SD
+_LEAST_JUMP = 1e-4  # nats; less may be the rounding of an ill-conditioned model
+
+
+class Flaw(NamedTuple):
+    site: str
+    is_jump: bool
+
+
+def find_flaw(
+    density: Density, names: Sequence[tuple[str, int]], start: np.ndarray, end: np.ndarray
+) -> Flaw | None:
+    for depth in range(_DEPTH):
+        points = np.linspace(start, end, 2 * _PIECES + 1)
+        values, gradients = density.value_and_gradient(points)
+        slopes = gradients @ (points[1] - points[0])
+        simpson = (slopes[:-2:2] + 4 * slopes[1::2] + slopes[2::2]) / 3
+        errors = np.nan_to_num(values[2::2] - values[:-2:2] - simpson, posinf=0.0, neginf=0.0)
+        sizes, rounding = np.abs(errors), 1e-13 * np.abs(values[np.isfinite(values)]).max(initial=0)
+        if sizes.sum() < _MATTERS / _PIECES**depth + rounding:
+            return None
+        start, end = points[2 * sizes.argmax()], points[2 * sizes.argmax() + 2]
+    steady = np.ptp(errors) < sizes.max() / 2
+    if not steady and sizes.max() < max(_LEAST_JUMP, 0.9 * sizes.sum()):
+        return None  # noise
+    return Flaw(_blame(density, names, start, end), not steady)
+
+
+def _blame(
+    density: Density, names: Sequence[tuple[str, int]], start: np.ndarray, end: np.ndarray
+) -> str:
+    """Move half of the sites, and follow the half that holds the error."""
+    ends, first, last = np.cumsum([0] + [size for _, size in names]), 0, len(names)
+    while last - first > 1:
+        middle = (first + last) // 2
+        between = start.copy()
+        between[ends[first] : ends[middle]] = end[ends[first] : ends[middle]]
+        points = np.stack([start, between, end])
+        values, gradients = density.value_and_gradient(points)
+        rises = ((gradients[1:] + gradients[:-1]) / 2 * np.diff(points, axis=0)).sum(1)
+        errors = np.abs(np.diff(values) - rises)
+        if errors[0] > errors[1]:
+            end, last = between, middle
+        else:
+            start, first = between, middle
+    return names[first][0]

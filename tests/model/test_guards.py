@@ -1,0 +1,349 @@
+"""What would make an answer wrong is found at any size, and where the fit arrives."""
+
+import math
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import scipy.optimize
+import scipy.stats
+import torch
+from pyro import poutine
+
+from pyro_sparseguide import AutoSparseGaussian, fit
+from pyro_sparseguide.errors import ConvergenceWarning, StructureWarning
+
+
+def normal(name, scale=1.0, *shape):
+    return pyro.sample(name, dist.Normal(0.0, scale).expand(shape).to_event())
+
+
+def observe(name, fn, value):
+    value = torch.as_tensor(value)
+    pyro.sample(name, fn.expand(value.shape).to_event(), obs=value)
+
+
+LOSSES = {
+    "tensor": lambda x: torch.tensor([x])[0],
+    "item": lambda x: x.item(),
+    "detach": lambda x: x.detach(),
+    "numpy": lambda x: torch.from_numpy(x.detach().numpy() + np.zeros(1))[0],
+    "half of it": lambda x: (x + x.data) / 2,
+}
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+@pytest.mark.parametrize("lose", LOSSES)
+@pytest.mark.parametrize("rows", [20, 50_000])
+def test_one_lost_term_among_many(lose, rows, float32):
+    y = 300 + torch.randn(rows)
+
+    def model():
+        mean = normal("mean", 100.0)
+        observe("many", dist.Normal(mean, 1.0), y)
+        observe("one", dist.Normal(LOSSES[lose](mean), 1.0), 2.0)
+
+    with pytest.raises(ValueError, match="gradient in site 'mean'.*terms of site 'one'"):
+        fit(model)
+
+
+def test_one_lost_element_of_a_large_site(float32):
+    def model():
+        b = normal("b", 1.0, 5000)
+        observe("y", dist.Normal(torch.cat([b[:-1], b[-1:].detach()]), 1.0), torch.ones(5000))
+
+    with pytest.raises(ValueError, match="gradient in site 'b'.*terms of site 'y'"):
+        fit(model)
+
+
+def test_a_small_lost_share_of_one_sum():
+    y = torch.randn(2000) + 5 * (torch.arange(2000) < 100)
+
+    def model():
+        a = normal("a")
+        means = torch.cat([a.detach().expand(100), a.expand(1900)])
+        pyro.factor("all", -((y + 9 - means) ** 2).sum() / 2)
+
+    with pytest.raises(ValueError, match="gradient in site 'a'.*terms of site 'all'"):
+        fit(model, max_steps=15)
+
+
+def test_a_mixture_as_a_prior():
+    parts = dist.Categorical(torch.ones(2)), dist.LogNormal(torch.ones(2), 0.5)
+    result = fit(lambda: pyro.sample("x", dist.MixtureSameFamily(*parts)))
+    assert result.summary()["50%"].item() == pytest.approx(math.e)
+
+
+def test_a_gradient_that_is_lost_only_where_the_fit_arrives():
+    def model():
+        a = normal("a", 50.0)
+        observe("ya", dist.Normal(a, 0.5), 30.0)
+        observe("y", dist.Normal(a.item() if a > 20 else a, 2.0), 33.0)
+
+    with pytest.raises(ValueError, match="gradient in site 'a'.*terms of site 'y'"):
+        fit(model, max_steps=5)
+
+
+JUMPS = {
+    "where": lambda t, tau: torch.where(t < tau, 2.0, 0.0),
+    "cast": lambda t, tau: 2 * (t < tau).double(),
+    "floor": lambda t, tau: (tau.floor() - t).clamp(0, 2),
+    "index": lambda t, tau: 2 * torch.ones(40, 40).tril()[tau.long()],
+    "if": lambda t, tau: 2.0 * (t < 10) if tau < 15 else 0 * t,
+}
+
+
+@pytest.mark.parametrize("jump", JUMPS)
+def test_a_jump_is_named(jump):
+    t = torch.arange(40.0)
+    y = 2.0 * (t < 10) + torch.randn(40)
+
+    def model():
+        level, tau = normal("level"), pyro.sample("tau", dist.Uniform(0.0, 39.0))
+        observe("y", dist.Normal(level + JUMPS[jump](t, tau), 1.0), y)
+
+    with pytest.warns(ConvergenceWarning, match="jumps as site 'tau' moves"):
+        assert not fit(model, seed=0, max_steps=60).converged
+
+
+def test_kinks_and_steep_slopes_are_not_jumps():
+    t = torch.arange(40.0)
+    y = (t - 10).relu() / 5 + torch.randn(40)
+
+    def model():
+        tau = pyro.sample("tau", dist.Uniform(0.0, 39.0))
+        observe("y", dist.Laplace(torch.where(t < tau, 0.0, t - tau) / 5, 1.0), y)
+
+    assert fit(model, seed=0).converged
+
+
+@pytest.mark.parametrize("test", [lambda a: a > 20, lambda a: a.item() > 20], ids=["if", "item"])
+def test_links_of_a_far_branch(test):
+    def model():
+        a, u = normal("a", 50.0), normal("u", 1.0, 2)
+        observe("ya", dist.Normal(a, 0.5), 30.0)
+        observe("y", dist.Normal(u.sum() if test(a) else u[0], 0.5), 0.0)
+
+    result = fit(model, seed=0)
+    np.testing.assert_allclose(result.summary("u")["sd"], (5 / 9) ** 0.5, rtol=0.05)
+    assert result.correlation("u")[0, 1] == pytest.approx(-0.8, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
+def test_a_branch_that_no_recording_shows():
+    def model():
+        a, u = normal("a", 50.0), normal("u")
+        observe("ya", dist.Normal(a, 0.5), 30.0)
+        observe("y", dist.Normal(u + 4 * (torch.tensor([a]) > 20)[0], 1.0), 0.0)
+
+    assert fit(model, seed=0).summary().loc["u", "mean"] == pytest.approx(-2, abs=0.05)
+
+
+def test_an_element_that_only_seemed_unused():
+    def model():
+        a = normal("a", 50.0)
+        observe("ya", dist.Normal(a, 0.01), 21.0)
+        with pyro.plate("items", 2), poutine.mask(mask=torch.tensor([True, False])):
+            u = pyro.sample("u", dist.Normal(0.0, 1.0))
+        observe("y", dist.Normal((a - 20).relu() * u[1], 1.0), 6.0)
+
+    row = fit(model, seed=0).summary("u").iloc[1]
+    assert (row["mean"], row["sd"]) == pytest.approx((6, 1), abs=0.1)
+
+
+def test_a_support_that_moves_only_where_the_fit_arrives():
+    def model():
+        a = normal("a", 50.0)
+        observe("ya", dist.Normal(a, 0.5), 30.0)
+        pyro.sample("b", dist.Uniform(0.0, 5.0 if a > 20 else 1.0))
+
+    with pytest.raises(ValueError, match="support of site 'b' depends"):
+        fit(model, seed=0)
+
+
+X = torch.linspace(-2, 2, 60, dtype=torch.float64)
+INVALID = {
+    "'y' has an invalid probs.*logits=": lambda a: observe(
+        "y", dist.Bernoulli(0.5 + a * X), 1.0 * (X > 0)
+    ),
+    "'y' has an invalid rate": lambda a: observe(
+        "y", dist.Poisson(3 + a * X), (9 * X).relu().round()
+    ),
+    "'y' has .* of 60.*outside.*bound is latent": lambda a: observe(
+        "y", dist.Pareto(a.exp(), 3.0), 3 + X
+    ),
+    "validation stops the model at site 'f'.*within the support": lambda a: pyro.factor(
+        "f", dist.Poisson(a.exp()).log_prob(X.abs()).sum()
+    ),
+    "'y' has 60 of 60.*outside": lambda a: observe("y", dist.Binomial(9, logits=a), 2.5 + 0 * X),
+    "'y' has 15 of 60.*outside": lambda a: observe("y", dist.Pareto(2.0, a.exp()), 3 + X),
+    "validation stops.*scale > 0": lambda a: poutine.scale(observe, 1 + X)(
+        "y", dist.Normal(a, 1.0), 0.0
+    ),
+}
+
+
+@pytest.mark.parametrize("message", INVALID)
+def test_what_pyro_refuses_is_refused_and_changes_nothing(message):
+    def model():
+        pyro.param("own", torch.tensor(1.0))
+        INVALID[message](a := normal("a"))
+        observe("ya", dist.Normal(a, 0.001), 2.0)
+
+    guide = AutoSparseGaussian(model)
+    with pytest.raises(ValueError, match=message):
+        fit(model, guide=guide, seed=0, max_steps=100)
+    assert guide.prototype_trace is None and len(pyro.get_param_store()) == 0
+
+
+def test_a_model_that_is_invalid_at_some_draws_warns():
+    def model():
+        a = normal("a")
+        observe("ya", dist.Normal(a, 0.2), 0.2)
+        observe("y", dist.Poisson(a), 0.0)
+
+    with pytest.warns(ConvergenceWarning, match="invalid at .* of 32 draws.*'y'.*rate"):
+        assert not fit(model, seed=0).converged
+
+
+def test_a_model_that_is_invalid_only_far_from_its_posterior_is_fine():
+    y = torch.bernoulli(torch.full((400,), 0.5))
+    result = fit(lambda: observe("y", dist.Bernoulli(pyro.sample("p", dist.Normal(0.3, 1.0))), y))
+    assert result.converged and result.summary()["mean"].item() == pytest.approx(
+        y.mean().item(), abs=0.01
+    )
+
+
+class Sloppy(dist.TorchDistribution):
+    """Declares a support that it neither checks nor needs."""
+
+    arg_constraints, support = {}, dist.constraints.nonnegative_integer
+
+    def __init__(self, rate):
+        self.rate = rate
+        super().__init__()
+
+    def log_prob(self, value):
+        return value * self.rate.log() - self.rate
+
+
+@pytest.mark.parametrize("way", ["validate_args", "wrapped", "globally", "unchecked"])
+def test_data_that_pyro_takes_are_taken(way):
+    y = 0.7 * torch.arange(30.0)
+
+    def model():
+        rate = pyro.sample("rate", dist.Gamma(1.0, 1.0))
+        fn = dist.Poisson(rate, validate_args=None if way == "globally" else False)
+        if way == "unchecked":
+            return pyro.sample("y", Sloppy(rate), obs=y)
+        with pyro.plate("rows", 30):
+            pyro.sample("y", fn.mask(y > -1) if way == "wrapped" else fn, obs=y)
+
+    if way == "globally":
+        with pyro.validation_enabled(False), pytest.warns(ConvergenceWarning, match="'y'.*outside"):
+            result = fit(model)
+    else:
+        result = fit(model)
+    assert result.summary()["mean"].item() == pytest.approx((1 + y.sum().item()) / 31, rel=0.005)
+
+
+MASKED = {
+    "LogNormal": (lambda a: dist.LogNormal(a, 1.0), [1.5, 0.0, 3.0]),
+    "Beta": (lambda a: dist.Beta(a.exp(), 2.0), [0.2, 1.0, 0.4]),
+    "Poisson": (lambda a: dist.Poisson(a.exp()), [2.0, -1.0, 3.0]),
+    "Categorical": (lambda a: dist.Categorical(logits=a * torch.arange(3.0)), [2, -99, 1]),
+    "Dirichlet": (
+        lambda a: dist.Dirichlet(a.exp().expand(2)),
+        [[0.2, 0.8], [0.0, 0.0], [0.5, 0.5]],
+    ),
+}
+
+
+@pytest.mark.parametrize("family", MASKED)
+@pytest.mark.parametrize("way", ["handler", "method", "event"])
+def test_masked_values_may_lie_outside_the_support(family, way):
+    make, y, keep = (
+        MASKED[family][0],
+        torch.tensor(MASKED[family][1]),
+        torch.tensor([1, 0, 1]).bool(),
+    )
+
+    def model(y, keep):
+        fn = make(normal("a")).expand([len(y)])
+        with poutine.mask(mask=keep if way == "handler" else True):
+            fn = fn if way == "handler" else fn.mask(keep)
+            pyro.sample("y", fn.to_event(1) if way == "event" else fn, obs=y)
+
+    masked, dropped = (traced_value(model, *args) for args in ((y, keep), (y[keep], keep[keep])))
+    np.testing.assert_allclose(masked, dropped)
+
+
+def traced_value(model, *args):
+    result = fit(model, args, seed=0)
+    return result.elbo, *result.guide.quantiles([0.1, 0.9])["a"]
+
+
+@pytest.mark.parametrize("centre", [5, 60])
+def test_other_starts_are_tried(centre, float32):
+    z = centre + np.random.default_rng(0).normal(size=200)
+    cut, y = z > centre + 1, torch.tensor(np.minimum(z, centre + 1)).float()
+
+    def model():
+        law = dist.Normal(normal("a", 100.0), pyro.sample("s", dist.HalfNormal(5.0)))
+        observe("y", law, y[~cut])
+        pyro.factor("censored", torch.log(1 - law.cdf(y[cut])).sum())
+
+    data = scipy.stats.CensoredData.right_censored(y.double().numpy(), cut)
+    np.testing.assert_allclose(
+        fit(model, seed=0).summary()["mean"], scipy.stats.norm.fit(data), atol=0.03
+    )
+    guide = AutoSparseGaussian(model)
+    guide()
+    assert (
+        poutine.trace(poutine.condition(model, guide.median())).get_trace().log_prob_sum()
+        > -math.inf
+    )
+
+
+def test_a_start_at_which_the_model_itself_fails():
+    def model():
+        a = normal("a")
+        observe("ya", dist.Normal(a, 0.1), 3.0)
+        root = torch.linalg.cholesky((a**2).reshape(1, 1))
+        observe("y", dist.Normal(0.0, root[0, 0]), 3.0)
+
+    assert fit(model, seed=0).summary()["mean"].item() == pytest.approx(2.97, abs=0.02)
+
+
+def test_the_way_out_for_a_discrete_site():
+    for infer in ({}, {"enumerate": "parallel"}):
+        with pytest.raises(ValueError, match="'n'.*cannot list the values of a Poisson.*Categ"):
+            fit(lambda infer=infer: pyro.sample("n", dist.Poisson(normal("a").exp()), infer=infer))
+    with pytest.raises(ValueError, match="https://pyro.ai/examples/enumeration.html"):
+        AutoSparseGaussian(lambda: pyro.sample("z", dist.Bernoulli(0.5)))()
+
+
+def test_enumeration_needs_plates():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(logits=normal("a")), infer={"enumerate": "parallel"})
+        pyro.sample("y", dist.Normal(z, 1.0), obs=torch.ones(2))
+
+    with pytest.raises(ValueError, match="'y'.*no plate declares"):
+        fit(model)
+
+
+COUPLINGS = {
+    "cumsum.*RandomWalk": lambda u: observe("y", dist.Normal(u.cumsum(0), 1.0), u.new_zeros(510)),
+    "sum-to-zero": lambda u: pyro.factor("y", -(u.sum() ** 2)),
+    "centring": lambda u: observe("y", dist.Poisson((u - u.mean()).exp()), u.new_zeros(510)),
+    "softmax": lambda u: pyro.sample("y", dist.Categorical(logits=u), obs=torch.tensor(0)),
+    "dense matrix": lambda u: observe("y", dist.Normal(torch.ones(2, 510) @ u, 1.0), [0.0, 1.0]),
+}
+
+
+@pytest.mark.parametrize("cause", COUPLINGS)
+def test_what_made_a_block_dense(cause):
+    with pytest.warns(StructureWarning, match=f"'u'.*terms of site 'y'.*{cause}") as caught:
+        AutoSparseGaussian(lambda: COUPLINGS[cause](normal("u", 1.0, 510)))()
+    assert ("cumsum" in str(caught[0].message)) == ("cumsum" in cause)
