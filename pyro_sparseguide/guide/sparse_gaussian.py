@@ -25,6 +25,7 @@ from ..model.running import Call, store_restored_on_error
 from ..structure.factor import Structure, check_structure_type, sparsity_of
 from ..structure.sparsity import DEFAULT_MAX_NNZ
 from .core import GuideCore, Shape, claim_names
+from .forecasting import as_trained, restore_time_sites
 from .minibatch import Minibatch, check_separable, is_subsampled
 from .setup import Options, set_up
 
@@ -83,6 +84,8 @@ class AutoSparseGaussian(AutoContinuous):
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, torch.Tensor]:
         """Draw every latent site. Takes the model's arguments."""
+        if (trained := as_trained(self.model, self.prototype_trace is not None)) is not self.model:
+            self._model = (trained,)
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
         elif self.model is not None and not torch.jit.is_tracing():
@@ -102,6 +105,7 @@ class AutoSparseGaussian(AutoContinuous):
                     stack.enter_context(plates[plate.name])
                 delta = dist.Delta(value, log_density, event_dim=site.event_dim)
                 result[site.name] = pyro.sample(site.name, delta)
+        restore_time_sites(self.model, result, args)
         return result
 
     def get_base_dist(self) -> Any:

@@ -1,6 +1,7 @@
 """Pyro's private names."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -67,6 +68,22 @@ def set_up_guide(guide: Any, args: tuple, kwargs: dict) -> None:
 def plate_frames(guide: Any) -> dict[str, Any]:
     """The frames from which an ``AutoGuide`` creates its plates."""
     return guide._prototype_frames
+
+
+def forecaster_in_progress() -> tuple[Callable | None, int]:
+    """If a ``Forecaster`` is being built, its time reparametriser and its number of steps.
+
+    It keeps them nowhere but in its constructor's frame.
+    """
+    from pyro.contrib.forecast import Forecaster, util
+
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not Forecaster.__init__.__code__:
+        frame = frame.f_back
+    if frame is None or frame.f_locals["time_reparam"] is None:
+        return None, 0
+    options = frame.f_locals
+    return getattr(util, f"time_reparam_{options['time_reparam']}"), options["num_steps"]
 
 
 def is_custom_start(value: Any) -> bool:
