@@ -1,7 +1,7 @@
 """The log density of a model's unconstrained latents, as Pyro computes it but in float64."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from ..upstream.of_pyro import validation
 from . import checks
 from .enumeration import marginal_terms
 from .layout import Layout
+from .long_runs import paused_collection
 from .parameters import holding
 from .precision import Widening
 from .prototype import Prototype
@@ -70,7 +71,7 @@ class LogJoint:
         self._narrow, self._native = True, False
         self._rng = np.random.default_rng(0)
         self.start = np.concatenate([prototype.start, *map(_flat, self._leaves)])
-        with exclusive():
+        with exclusive(), paused_collection():
             self._begin(prototype, sites)
         prototype.start = self.start[: self.layout.dim]
 
@@ -101,7 +102,7 @@ class LogJoint:
         if native or self._native:
             pairs = [(leaf, value.to(leaf.dtype)) for leaf, value in pairs]
         kept = self.surroundings.restored() if self.surroundings else exclusive()
-        with kept, holding(pairs), torch.set_grad_enabled(gradient):
+        with kept, paused_collection(), holding(pairs), torch.set_grad_enabled(gradient):
             yield torch.tensor(point[: self.layout.dim], requires_grad=gradient)
 
     def run(
@@ -156,10 +157,10 @@ class LogJoint:
         with seeded(0):
             return self.evaluate(point, gradient)
 
-    def record(self, point: np.ndarray) -> Recording:
+    def record(self, point: np.ndarray, tick: Callable[[int], None] | None = None) -> Recording:
         with self.at(point) as flat:
             inputs = [flat, *self._leaves, *self.held.values()]
-            return record(lambda *_: [self.run(flat).value], inputs)
+            return record(lambda *_: [self.run(flat).value], inputs, tick)
 
     def jitter(self, scale: float) -> np.ndarray:
         return self.start + scale * self._rng.standard_normal(len(self.start))

@@ -16,6 +16,7 @@ from ..errors import name_sites
 from ..upstream.of_pyro import is_custom_start, mark_custom_start, validation
 from . import checks
 from .layout import Layout, Plate, Site
+from .long_runs import LoopLimit
 from .parameters import ReadParameters
 from .running import Call, sample_sites, tensors_in
 from .terms import site_log_prob, support_of
@@ -117,7 +118,7 @@ class Prototype:
     def _run(self, call: Call) -> Any:
         try:
             with torch.no_grad():
-                return call.run(InitMessenger(self._initialise), self.parameters)
+                return call.run(InitMessenger(self._initialise), self.parameters, LoopLimit())
         except torch.linalg.LinAlgError:
             self._spread += 2 / _FIRST_RUNS
             if self._spread > 2:

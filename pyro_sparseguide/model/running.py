@@ -13,6 +13,7 @@ from pyro.poutine.util import site_is_subsample
 
 from ..seeds import exclusive
 from ..upstream.of_pyro import store_leaf, stored_entries, subsamples_chosen_by, validation
+from .long_runs import paused_collection
 from .parameters import Isolation
 
 
@@ -33,6 +34,7 @@ class Call:
         with ExitStack() as stack:
             for context in (
                 exclusive(),
+                paused_collection(),
                 validation(validate),
                 subsamples_chosen_by(self._choose_subsample),
                 Isolation(),

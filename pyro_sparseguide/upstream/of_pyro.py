@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ import pyro
 import pyro.infer
 import torch
 from pyro.distributions.hmm import HiddenMarkovModel
+from pyro.poutine.markov_messenger import MarkovMessenger
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 
 
@@ -84,6 +86,12 @@ def forecaster_in_progress() -> tuple[Callable | None, int]:
         return None, 0
     options = frame.f_locals
     return getattr(util, f"time_reparam_{options['time_reparam']}"), options["num_steps"]
+
+
+def markov_lengths() -> list[int]:
+    """The lengths of the ``pyro.markov`` loops that are under way; zero where unknown."""
+    loops = (h for h in pyro.poutine.runtime._PYRO_STACK if isinstance(h, MarkovMessenger))
+    return [operator.length_hint(() if h._iterable is None else h._iterable) for h in loops]
 
 
 def is_custom_start(value: Any) -> bool:
