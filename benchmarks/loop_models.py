@@ -10,6 +10,7 @@ from torch import Tensor
 
 from benchmarks import simulated
 from examples import stochastic_volatility
+from pyro_sparseguide.distributions import AutoRegressive
 
 
 class Twins(NamedTuple):
@@ -35,17 +36,10 @@ def volatility(y: Tensor, seen: list[bool] | None = None) -> None:
 
 
 def masked_volatility(y: Tensor, seen: list[bool]) -> None:
-    with pyro.poutine.block(hide=[]), _Masking(torch.tensor(seen)):
-        stochastic_volatility.model(y)
-
-
-class _Masking(pyro.poutine.messenger.Messenger):
-    def __init__(self, mask: Tensor) -> None:
-        self.mask = mask
-
-    def _pyro_sample(self, msg: dict) -> None:
-        if msg["name"] == "y":
-            msg["mask"] = self.mask
+    scale, level, persistence = _volatility_globals(y)
+    b = pyro.sample("b", AutoRegressive(persistence[None], y.new_ones(()), len(y)))
+    with pyro.plate("days", len(y)), pyro.poutine.mask(mask=torch.tensor(seen)):
+        pyro.sample("y", dist.Normal(0.0, torch.exp((level + scale * b) / 2)), obs=y)
 
 
 def _coupled_globals(y: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,11 +12,16 @@ def random_graph(rng, dim, density):
     return sp.csr_array(upper | upper.T)
 
 
-def random_factor(seed, dim=None, density=None):
+def random_factor(seed, dim=None, density=None, hubs=0):
+    """:param hubs: how many last rows are linked to most of the others."""
     rng = np.random.default_rng(seed)
     dim = dim or int(rng.integers(1, 30))
     graph = random_graph(rng, dim, rng.random() * 0.3 if density is None else density)
-    pattern = exact_pattern(graph, rng.permutation(dim))
+    order = rng.permutation(dim)
+    if hubs:
+        linked = np.outer(np.isin(range(dim), order[-hubs:]), rng.random(dim) < 0.7)
+        graph = sp.csr_array(graph.toarray() | linked | linked.T)
+    pattern = exact_pattern(graph, order)
     values = rng.normal(size=pattern.nnz) / np.sqrt(dim)
     values[pattern.diagonal] = rng.uniform(1, 2, dim)
     return pattern, values

@@ -39,6 +39,8 @@ class Lowered:
     has_guards: bool
     #: Why the tape may hold only at the point where it was recorded; empty if nothing.
     obstacle: str
+    #: Whether derivatives may flow through code that the tape does not show.
+    opaque: bool
 
 
 def lower(recording: Recording) -> Lowered:
@@ -58,7 +60,13 @@ def lower(recording: Recording) -> Lowered:
     kinks = bool(recording.guards) or any(map(_may_kink, recording.graph.nodes))
     found = [tape.elements(value_of(output)) for output in outputs]
     return Lowered(
-        tape, found, np.concatenate(alarms), kinks, bool(recording.guards), recording.obstacle
+        tape,
+        found,
+        np.concatenate(alarms),
+        kinks,
+        bool(recording.guards),
+        recording.obstacle,
+        recording.opaque,
     )
 
 

@@ -16,12 +16,13 @@ def cholesky(
     :return: the factor's entries, and the dense Schur complement of the spared columns, whose
         own entries are left for the caller. ``None`` if the factored part is not positive definite.
     """
-    tail, values = max(pattern.dense_tail, spared), matrix.copy()
+    tail, values = max(pattern.dense_tail, pattern.hubs, spared), matrix.copy()
     entries, rows, columns = pattern.tail_entries(tail)
     block = np.zeros((tail, tail))  # held transposed, so that a column is contiguous
     block[columns, rows] = values[entries]
-    if not _eliminate(pattern.starts, pattern.rows, values, block):
+    if not _eliminate(pattern.starts, pattern.rows, values, block, *_hubs(pattern)):
         return None
+    _add_hubs(pattern, values, -1.0, block)
     count, upper = tail - spared, torch.from_numpy(block)
     if count:
         head, info = torch.linalg.cholesky_ex(upper[:count, :count].T)
@@ -37,10 +38,12 @@ def cholesky(
 
 def gram(pattern: Pattern, values: np.ndarray) -> np.ndarray:
     """The lower triangle of ``T T'``, as entries of the pattern."""
-    entries, rows, columns = pattern.tail_entries(pattern.dense_tail)
-    tail = dense_block(pattern, values, pattern.dense_tail)
+    size = max(pattern.dense_tail, pattern.hubs)
+    entries, rows, columns = pattern.tail_entries(size)
+    tail = dense_block(pattern, values, size)
     block, out = (tail @ tail.T).numpy(), np.zeros(pattern.nnz)
-    _add_columns(pattern.starts, pattern.rows, values, out, block)
+    _add_columns(pattern.starts, pattern.rows, values, out, block, *_hubs(pattern))
+    _add_hubs(pattern, values, 1.0, block)
     out[entries] = block[columns, rows]
     return out
 
@@ -53,6 +56,17 @@ def dense_block(pattern: Pattern, values: np.ndarray, size: int) -> torch.Tensor
     return torch.from_numpy(block)
 
 
+def _hubs(pattern: Pattern) -> tuple[int, np.ndarray]:
+    return pattern.hubs, pattern.holds_hubs
+
+
+def _add_hubs(pattern: Pattern, values: np.ndarray, sign: float, block: np.ndarray) -> None:
+    """Add what the kernels leave out: the products of the hubs' rows with each other."""
+    for entries in pattern.hub_entries(pattern.dim - len(block)):
+        panel = torch.from_numpy(values[entries])
+        block[-pattern.hubs :, -pattern.hubs :] += sign * (panel.T @ panel).numpy()
+
+
 @kernel
 def _add_column(
     starts: np.ndarray,
@@ -62,10 +76,11 @@ def _add_column(
     sign: float,
     out: np.ndarray,
     block: np.ndarray,
+    hubs: int,
 ) -> None:
     """Add the outer product of column ``j``, below its diagonal, to the later columns."""
     first, end = len(starts) - 1 - len(block), starts[j + 1]
-    for p in range(starts[j] + 1, end):
+    for p in range(starts[j] + 1, end - hubs):
         k, weight = rows[p], sign * values[p]
         if k >= first:
             for r in range(p, end):
@@ -79,7 +94,14 @@ def _add_column(
 
 
 @kernel
-def _eliminate(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, block: np.ndarray) -> bool:
+def _eliminate(
+    starts: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    block: np.ndarray,
+    hubs: int,
+    held: np.ndarray,
+) -> bool:
     for j in range(len(starts) - 1 - len(block)):
         if not values[starts[j]] > 0:
             return False
@@ -87,15 +109,21 @@ def _eliminate(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, block: 
         values[starts[j]] = root
         for p in range(starts[j] + 1, starts[j + 1]):
             values[p] /= root
-        _add_column(starts, rows, values, j, -1.0, values, block)
+        _add_column(starts, rows, values, j, -1.0, values, block, hubs * held[j])
     return True
 
 
 @kernel
 def _add_columns(
-    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, out: np.ndarray, block: np.ndarray
+    starts: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+    block: np.ndarray,
+    hubs: int,
+    held: np.ndarray,
 ) -> None:
     for j in range(len(starts) - 1 - len(block)):
         for p in range(starts[j], starts[j + 1]):
             out[p] += values[p] * values[starts[j]]
-        _add_column(starts, rows, values, j, 1.0, out, block)
+        _add_column(starts, rows, values, j, 1.0, out, block, hubs * held[j])

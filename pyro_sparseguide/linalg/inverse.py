@@ -10,12 +10,15 @@ from .pattern import Pattern
 
 def selected_inverse(pattern: Pattern, values: np.ndarray) -> np.ndarray:
     """The entries of ``(T T')^-1`` that lie in the pattern, at the cost of one factorisation."""
-    values, out = np.ascontiguousarray(values, np.float64), np.empty(pattern.nnz)
-    entries, rows, columns = pattern.tail_entries(pattern.dense_tail)
-    block = dense_block(pattern, values, pattern.dense_tail)
-    inverse = np.ascontiguousarray(torch.cholesky_inverse(block).numpy())
-    out[entries] = inverse[rows, columns]
-    _recurse(pattern.starts, pattern.rows, values, out, inverse)
+    values, out = np.ascontiguousarray(values, np.float64), np.zeros(pattern.nnz)
+    size, hubs = max(pattern.dense_tail, pattern.hubs), pattern.hubs
+    entries, rows, columns = pattern.tail_entries(size)
+    block = dense_block(pattern, values, size)
+    inverse = torch.cholesky_inverse(block).contiguous()
+    out[entries] = inverse.numpy()[rows, columns]
+    for panel in pattern.hub_entries(pattern.dim - size):  # the kernel leaves this part out
+        out[panel] = torch.from_numpy(values[panel]) @ inverse[-hubs:, -hubs:]
+    _recurse(pattern.starts, pattern.rows, values, out, inverse.numpy(), hubs, pattern.holds_hubs)
     return out
 
 
@@ -40,19 +43,34 @@ def precondition_columns(
     white = (tail.T @ dense_block(pattern, gradient, full).tril(-1)).tril(-1)
     out[entries] = (tail @ white).numpy()[rows, columns]
     covariance = selected_inverse(pattern, values)
-    _solve_columns(pattern.dim - full, pattern.starts, pattern.rows, covariance, gradient, out)
+    # With the hubs whitened, their covariance is the identity, and needs no factor in each column.
+    count, hubs = pattern.dim - full, pattern.hubs
+    corner, whitened = tail[full - hubs :, full - hubs :], covariance.copy() if hubs else covariance
+    for panel in pattern.hub_entries(pattern.dim):
+        whitened[panel] = torch.from_numpy(covariance[panel]) @ corner
+    for panel in pattern.hub_entries(count):
+        out[panel] = torch.from_numpy(gradient[panel]) @ corner
+    arrays = pattern.starts, pattern.rows, covariance, gradient, out
+    _solve_columns(count, *arrays, hubs, pattern.holds_hubs, whitened)
+    for panel in pattern.hub_entries(count):
+        out[panel] = torch.from_numpy(out[panel]) @ corner.T
     return out, np.add.reduceat(out * gradient, pattern.starts[:-1])
 
 
 @kernel
 def _recurse(
-    starts: np.ndarray, rows: np.ndarray, values: np.ndarray, out: np.ndarray, block: np.ndarray
+    starts: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+    block: np.ndarray,
+    hubs: int,
+    held: np.ndarray,
 ) -> None:
     first = len(starts) - 1 - len(block)
     for j in range(first - 1, -1, -1):
         head, end = starts[j], starts[j + 1]
-        out[head:end] = 0.0
-        for p in range(head + 1, end):
+        for p in range(head + 1, end - hubs * held[j]):
             k = rows[p]
             q = starts[k]
             out[p] += out[q] * values[p]
@@ -80,21 +98,28 @@ def _solve_columns(
     covariance: np.ndarray,
     gradient: np.ndarray,
     out: np.ndarray,
+    hubs: int,
+    held: np.ndarray,
+    whitened: np.ndarray,
 ) -> None:
+    """In a column that holds the hubs, the other rows are solved for given those."""
     widest = 0
     for j in range(count):
-        widest = max(widest, starts[j + 1] - starts[j])
+        widest = max(widest, starts[j + 1] - starts[j] - hubs * held[j])
     lower = np.empty((widest, widest))
     for j in range(count):
         head = starts[j] + 1
-        size = starts[j + 1] - head
+        end, shared = starts[j + 1], hubs * held[j]
+        size = end - shared - head
         for a in range(size):  # factor the block a column at a time, solving forwards as we go
             q = starts[rows[head + a]]
-            variance = covariance[q]
+            variance, own = covariance[q], starts[rows[head + a] + 1]
             for b in range(a, size):
                 while rows[q] != rows[head + b]:
                     q += 1
-                total = covariance[q]
+                total, other = covariance[q], starts[rows[head + b] + 1]
+                for c in range(-shared, 0):
+                    total -= whitened[own + c] * whitened[other + c]
                 for c in range(a):
                     total -= lower[a, c] * lower[b, c]
                 if b == a:
@@ -102,6 +127,8 @@ def _solve_columns(
                 else:
                     lower[b, a] = total / lower[a, a]
             total = gradient[head + a]
+            for c in range(-shared, 0):
+                total -= whitened[own + c] * out[end + c]
             for c in range(a):
                 total -= lower[a, c] * out[head + c]
             out[head + a] = total / lower[a, a]
@@ -109,3 +136,5 @@ def _solve_columns(
             for b in range(a + 1, size):
                 out[head + a] -= lower[b, a] * out[head + b]
             out[head + a] /= lower[a, a]
+            for c in range(-shared, 0):
+                out[end + c] -= out[head + a] * whitened[starts[rows[head + a] + 1] + c]

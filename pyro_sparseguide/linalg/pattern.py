@@ -1,5 +1,6 @@
 """Where a sparse Cholesky factor has entries."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,8 @@ import scipy.sparse as sp
 from .jit import kernel
 
 _LEAST_DENSE_TAIL = 48  # a smaller block is quicker in the sparse kernels than in BLAS
+_LEAST_HUBS = 32  # and so are fewer full rows
+_PANEL_ELEMENTS = 1 << 18
 
 
 class Pattern:
@@ -57,10 +60,40 @@ class Pattern:
     def dense_tail(self) -> int:
         """How many trailing columns are full enough to be handed to BLAS as one block."""
         sizes = np.arange(1, self.dim + 1)
-        cost = np.cumsum(np.diff(self.starts)[::-1].astype(float) ** 2)
+        cost = np.diff(self.starts).astype(float) ** 2 - 0.9 * self.hubs**2 * self.holds_hubs
+        cost = np.cumsum(cost[::-1])
         saving = cost - sizes**3.0 / 150 - 4.0 * sizes**2
         size = int(saving.argmax()) + 1
         return size if size >= _LEAST_DENSE_TAIL and saving[size - 1] > 0 else 0
+
+    @cached_property
+    def hubs(self) -> int:
+        """How many of the last rows most columns hold in full, if enough to repay BLAS; else 0."""
+        sparse = self.dim - self.full_tail
+        for size in range(self.full_tail if sparse else 0, _LEAST_HUBS - 1, -1):
+            if 2 * self._ends_in(size)[:sparse].sum() >= sparse:
+                return size
+        return 0
+
+    @cached_property
+    def holds_hubs(self) -> np.ndarray:
+        """A mask of the earlier columns that end in all the hubs."""
+        return (
+            np.pad(self._ends_in(self.hubs), (0, self.hubs))
+            if self.hubs
+            else np.zeros(self.dim, bool)
+        )
+
+    def hub_entries(self, before: int) -> Iterator[np.ndarray]:
+        """The hubs' entries in those columns, up to ``before``: dense panels of a bounded size."""
+        ends = self.starts[1 : before + 1][self.holds_hubs[:before]] if self.hubs else np.empty(0)
+        step = _PANEL_ELEMENTS // max(self.hubs, 1) + 1
+        for first in range(0, len(ends), step):
+            yield ends[first : first + step, None] + np.arange(-self.hubs, 0)
+
+    def _ends_in(self, size: int) -> np.ndarray:
+        starts = self.starts[: self.dim - size + 1]
+        return self.rows[np.maximum(starts[1:] - size, starts[:-1])] == self.dim - size
 
     def tail_entries(self, size: int) -> tuple[slice, np.ndarray, np.ndarray]:
         """The entries of the last ``size`` columns, and their places in a ``size`` square."""

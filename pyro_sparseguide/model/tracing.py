@@ -1,10 +1,14 @@
 """Record a log joint once: its compiled density, and which of its coordinates interact."""
 
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, reduce
 from operator import or_
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from tqdm.auto import tqdm
 
 from ..graph.density import CompiledDensity, Density, EagerDensity
 from ..graph.lower import Lowered, lower
@@ -14,29 +18,33 @@ from ..structure.sparsity import DEFAULT_MAX_NNZ
 from .agreement import agrees, check_slopes
 from .layout import Layout
 from .log_joint import LogJoint
+from .long_runs import check_operations, paused_collection
 
 _BRANCH_POINTS = 12  # points near the start at which a model's branches are explored
+_LONG_TRACE = 10_000  # operations, which take about a second
 _MOST_WAYS = 8  # if these take more ways than this, later points would seldom find their tape
 
 
 class TracedModel:
-    """:param obstacle: a reason, known beforehand, why no recording shows the whole model."""
+    """
+    :param obstacle: a reason, known beforehand, why no recording shows the whole model.
+    :param show: whether a long trace shows a progress bar; ``None`` for only on a terminal.
+    """
 
     def __init__(self, joint: LogJoint, obstacle: str = "", show: bool | None = False) -> None:
         self.joint = joint
-        recording = joint.record(joint.start)
-        #: Why the model is run through Pyro at every point; empty if it is traced.
-        self.obstacle, self._opaque = (
-            obstacle or recording.obstacle,
-            bool(obstacle) or recording.opaque,
-        )
         self._probed: list[Interactions] = []
         self._explored = 0  # how many of the points in ``joint.visited`` have been
-        lowered = lower(recording)
-        del recording
-        self._branches = lowered.has_guards
-        retrace = self._retrace if self._branches and not (self.obstacle or joint.held) else None
-        self._compiled = CompiledDensity(lowered, joint.probe, retrace, joint.evaluate)
+        self._found: dict[tuple[int, int], Interactions] = {}  # by tape and limit
+        with paused_collection(), _counting(show) as tick:
+            lowered = lower(joint.record(joint.start, tick))
+            #: Why the model is run through Pyro at every point; empty if it is traced.
+            self.obstacle = obstacle or lowered.obstacle
+            self._opaque, self._branches = bool(obstacle) or lowered.opaque, lowered.has_guards
+            guarded = self._branches and not (self.obstacle or joint.held)
+            retrace = self._retrace if guarded else None
+            self._compiled = CompiledDensity(lowered, joint.probe, retrace, joint.evaluate)
+            del lowered
         if self.obstacle or joint.held:
             return
         if not agrees(joint, joint.expected, self._compiled.value(joint.probe[None])[0]):
@@ -83,7 +91,13 @@ class TracedModel:
                     tapes.append(roll(lowered.tape, lowered.outputs[0], lowered.alarms))
         elif self._branches and points:
             self._compiled.value(np.stack(points))
-        return reduce(or_, (find_interactions(tape, dim, limit) for tape in tapes))
+        for k, tape in enumerate(tapes):
+            if (k, limit) not in self._found:
+                self._found[k, limit] = find_interactions(tape, dim, limit)
+        found = [self._found[k, limit] for k in range(len(tapes))]
+        if not self.branches:
+            self._found.clear()  # nobody asks twice, and a large model needs the memory
+        return reduce(or_, found)
 
     def _far_points(self) -> np.ndarray:
         return np.stack([self.joint.jitter(0.5 * 2 ** (k % 4)) for k in range(_BRANCH_POINTS)])
@@ -91,7 +105,27 @@ class TracedModel:
     def _retrace(self, point: np.ndarray) -> Lowered | None:
         if np.isnan(self.joint.evaluate(point, False)[0]):  # this also checks the model's sites
             return None
-        return lower(self.joint.record(point))
+        with paused_collection():
+            return lower(self.joint.record(point))
+
+
+@contextmanager
+def _counting(show: bool | None) -> Iterator[Callable[[int], None]]:
+    """Holds a trace to its limit. Its bar opens at the first tick, so a short one has none."""
+    with ExitStack() as stack:
+        bars: list[Any] = []
+
+        def tick(count: int) -> None:
+            check_operations(count)
+            if show is not False and count >= _LONG_TRACE:
+                if not bars:
+                    options = {"disable": False if show else None, "unit_scale": True}
+                    bars.append(
+                        stack.enter_context(tqdm(desc="trace", unit=" operations", **options))
+                    )
+                bars[0].update(count - bars[0].n)
+
+        yield tick
 
 
 def plate_interactions(layout: Layout) -> Interactions:

@@ -12,7 +12,7 @@ from pyro_sparseguide.linalg.pattern import Pattern
 from pyro_sparseguide.linalg.symbolic import count_entries, exact_pattern, truncated_pattern
 from tests.dense import entry_places, random_factor, random_graph, to_dense
 
-FACTORS = [(seed,) for seed in range(8)] + [(8, 150, 0.05), (9, 100, 1.0)]
+FACTORS = [(seed,) for seed in range(8)] + [(8, 150, 0.05), (9, 100, 1.0), (10, 400, 0.002, 40)]
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -53,7 +53,8 @@ def test_threads_give_the_same_answer():
 @pytest.mark.parametrize("case", FACTORS)
 def test_gram_cholesky_and_selected_inverse(case):
     pattern, values = random_factor(*case)
-    assert (pattern.dense_tail > 0) == (len(case) > 1)
+    assert (pattern.dense_tail > 0) == (len(case) == 3) or len(case) == 4
+    assert pattern.hubs >= 40 or len(case) < 4
     matrix = to_dense(pattern, values).numpy()
     precision, places = matrix @ matrix.T, entry_places(pattern)
     assert_allclose(gram(pattern, values), precision[places], atol=1e-12)
