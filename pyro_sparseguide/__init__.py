@@ -6,9 +6,18 @@ from .guide.sparse_gaussian import AutoSparseGaussian
 from .legacy import register_old_paths
 from .optim import Adadelta
 from .results.result import load
+from .training import NaturalSVI
 from .variational.stopping import StoppingRule
 
 register_old_paths()
 
 __version__ = "0.1.0"
-__all__ = ["Adadelta", "AutoSparseGaussian", "StoppingRule", "TraceSTL_ELBO", "fit", "load"]
+__all__ = [
+    "Adadelta",
+    "AutoSparseGaussian",
+    "NaturalSVI",
+    "StoppingRule",
+    "TraceSTL_ELBO",
+    "fit",
+    "load",
+]

@@ -6,7 +6,17 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "pyro_sparseguide"
 LAYERS = [
     *("errors", "seeds", "progress", "upstream", "linalg", "graph", "structure", "distributions"),
-    *("model", "guide", "elbo", "optim", "distributed", "variational", "sampling", "results"),
+    *(
+        "model",
+        "guide",
+        "elbo",
+        "optim",
+        "distributed",
+        "variational",
+        "training",
+        "sampling",
+        "results",
+    ),
     *("fitting", "plots", "legacy", "__init__"),
 ]
 WITHOUT_PYRO = ("linalg", "graph", "structure")

@@ -4,11 +4,10 @@ The gap between consecutive windows holds both the noise of their averages and a
 windows grow with the run, noise shrinks while a drift, however slow, shows ever more.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..linalg.gaussian import Gaussian
+from ..linalg.pattern import Pattern
 from ..linalg.triangular import multiply
 from .objective import Objective
 from .stretch import Stretch
@@ -26,8 +25,25 @@ _MOST_LOSS = 0.1  # nats; gaps that are each tolerable can add up to more
 _MANY_LOCALS = 3000  # past this many, noise alone costs more than that
 
 
+def to_regressions(q: Gaussian) -> np.ndarray:
+    """``T`` as a log diagonal and regression coefficients, the form in which it is averaged."""
+    heads = q.pattern.starts[:-1]
+    factor = q.values / q.values[heads][q.pattern.columns]
+    factor[heads] = np.log(q.values[heads])
+    return factor
+
+
+def from_regressions(loc: np.ndarray, pattern: Pattern, factor: np.ndarray) -> Gaussian:
+    """``factor`` is overwritten."""
+    heads = pattern.starts[:-1]
+    diagonal = np.exp(factor[heads])
+    factor[heads] = 1
+    factor *= diagonal[pattern.columns]
+    return Gaussian(loc, pattern, factor)
+
+
 class _Window:
-    """Sums of iterates, with ``T`` as a log diagonal and regression coefficients."""
+    """Sums of iterates."""
 
     def __init__(self, like: Gaussian) -> None:
         self.like, self.count = like, 0
@@ -36,22 +52,16 @@ class _Window:
         self.pull = np.zeros(like.dim)  # the sum of all gradients
 
     def add(self, q: Gaussian) -> None:
-        heads = q.pattern.starts[:-1]
-        factor = q.values / q.values[heads][q.pattern.columns]
-        factor[heads] = np.log(q.values[heads])
         self.loc += q.loc
-        self.factor += factor
+        self.factor += to_regressions(q)
         self.count += 1
 
     def mean(self, *others: "_Window") -> Gaussian:
-        windows, pattern = (self, *others), self.like.pattern
-        count, heads = sum(w.count for w in windows), pattern.starts[:-1]
-        values = np.sum([w.factor for w in windows], axis=0) / count
-        diagonal = np.exp(values[heads])
-        values[heads] = 1
-        values *= diagonal[pattern.columns]
+        windows = (self, *others)
+        count = sum(w.count for w in windows)
+        factor = np.sum([w.factor for w in windows], axis=0) / count
         loc = np.sum([w.loc / count for w in windows], axis=0)
-        return replace(self.like, loc=loc, values=values)
+        return from_regressions(loc, self.like.pattern, factor)
 
 
 class Averager:

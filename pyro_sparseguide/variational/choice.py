@@ -13,14 +13,16 @@ from ..structure.colouring import Colouring
 from ..structure.interactions import Interactions
 from .adadelta import AdadeltaFit
 from .curvature import FirstOrder, SecondOrder
-from .natural import NaturalFit, NeedsFirstOrder
+from .differenced import Differenced
+from .natural import NaturalFit
 from .objective import Objective, Outcome
 from .stepper import Stepper
 from .truncated import TruncatedSecondOrder
 
 _MOST_PARAMS = 256  # a model's own parameters that can join the Newton step
-_MOST_COLOURS = 4000
-_MOST_HESSIAN_WORK = 3e9
+_MOST_COLOURS, _MOST_HESSIAN_WORK = 4000, 3e9  # past these, many first-order steps cost less
+_FEW_COLOURS = 32  # so few are always worth it, or a large model would lose its Hessians
+_PARAM_PIVOT = 10.0  # a parameter's first steps are as short as those of a default start's latents
 INTERRUPTED = "it was interrupted"
 
 
@@ -37,24 +39,13 @@ def fit_natural(
     :param start: its ``loc`` goes on to the model's own parameters, as does the result's.
     :param found: the model's interactions, unless the pattern is one that ignores them.
     """
-    extra, pattern = objective.dim - objective.latents, start.pattern
-    joint = pattern.extend(extra) if 0 < extra <= _MOST_PARAMS else pattern
-    second_order = _second_order(objective, joint, found if joint.dim == objective.dim else None)
-    if second_order or not extra:
-        latent, values = joint.rows < objective.latents, np.zeros(joint.nnz)
-        values[joint.diagonal], values[latent] = 10.0, start.values
-        curvature = second_order or FirstOrder(objective, joint)
-        stepper = Stepper(objective, Gaussian(start.loc, joint, values), curvature)
-        try:
-            outcome = run_loop(NaturalFit(stepper, max_steps, report, pinned))
-        except NeedsFirstOrder:
-            pass
-        else:
-            q = outcome.gaussian
-            return replace(outcome, gaussian=Gaussian(q.loc, pattern, q.values[latent]))
+    stepper = natural_stepper(objective, start, found)
+    if stepper is not None:
+        outcome = run_loop(NaturalFit(stepper, max_steps, report, pinned))
+        return replace(outcome, gaussian=without_params(outcome.gaussian, start.pattern))
     if objective.ranks.size > 1:
         raise NotImplementedError(
-            "Across ranks, a pyro.param can be learned only in a smooth, traceable model with at "
+            "Across ranks, a pyro.param can be learned only in a model with at "
             f"most {_MOST_PARAMS} such numbers. Make it a shared latent site instead."
         )
     return run_loop(AdadeltaFit(objective, start, False, max_steps, report))
@@ -69,24 +60,45 @@ def run_loop(loop: NaturalFit | AdadeltaFit) -> Outcome:
         return loop.outcome(INTERRUPTED)
 
 
+def natural_stepper(
+    objective: Objective, start: Gaussian, found: Interactions | None
+) -> Stepper | None:
+    """``None`` if the model has parameters that cannot join the Newton step."""
+    extra, pattern = objective.dim - objective.latents, start.pattern
+    joint = pattern.extend(extra) if 0 < extra <= _MOST_PARAMS else pattern
+    second_order = _second_order(objective, joint, found if joint.dim == objective.dim else None)
+    if extra and not second_order:
+        return None
+    values = np.zeros(joint.nnz)
+    values[joint.diagonal], values[joint.rows < objective.latents] = _PARAM_PIVOT, start.values
+    curvature = second_order or FirstOrder(objective, joint)
+    return Stepper(objective, Gaussian(start.loc, joint, values), curvature)
+
+
+def without_params(q: Gaussian, pattern: Pattern) -> Gaussian:
+    """The latents' factor. The mean still goes on to the model's parameters."""
+    if q.pattern is pattern:
+        return q
+    return Gaussian(q.loc, pattern, q.values[q.pattern.rows < pattern.dim])
+
+
 def _second_order(
     objective: Objective, pattern: Pattern, found: Interactions | None
 ) -> SecondOrder | None:
-    density, colouring = objective.density, None
-    if found is not None and isinstance(density, CompiledDensity):
-        graph, extra = found.graph, objective.dim - objective.latents
+    density, colouring, extra = objective.density, None, objective.dim - objective.latents
+    compiled = isinstance(density, CompiledDensity) and density.has_hessians()
+    compiled = not objective.ranks.max(not compiled)
+    if found is not None and (compiled or extra):
+        graph = found.graph
         if extra:
             side = np.ones((extra, objective.latents), bool)
             graph = sp.csr_array(sp.bmat([[graph, side.T], [side, np.ones((extra, extra), bool)]]))
         colouring = Colouring(graph)
-        if len(colouring) > min(_MOST_COLOURS, _MOST_HESSIAN_WORK / objective.work + 32):
+        if len(colouring) > min(_MOST_COLOURS, _MOST_HESSIAN_WORK / objective.work + _FEW_COLOURS):
             colouring = None
     if objective.ranks.max(colouring is None):
         return None
-    assert colouring is not None and isinstance(density, CompiledDensity)
+    assert colouring is not None
     whole = (pattern.locate(colouring.rows, colouring.columns) >= 0).all()
-    curvature = (SecondOrder if whole else TruncatedSecondOrder)(
-        objective, density, pattern, colouring
-    )
-    missing = not density.has_hessians()
-    return None if objective.ranks.max(missing) else curvature
+    kind = Differenced if not compiled else SecondOrder if whole else TruncatedSecondOrder
+    return kind(objective, pattern, colouring)

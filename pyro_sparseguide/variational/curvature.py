@@ -66,10 +66,8 @@ class SecondOrder(Curvature):
 
     name, most_steps = "natural", 1500
 
-    def __init__(
-        self, objective: Objective, density: CompiledDensity, pattern: Pattern, colouring: Colouring
-    ) -> None:
-        self.objective, self.density, self.pattern = objective, density, pattern
+    def __init__(self, objective: Objective, pattern: Pattern, colouring: Colouring) -> None:
+        self.objective, self.pattern = objective, pattern
         self.colouring = colouring
         self.colours = int(objective.ranks.max(len(self.colouring)))
         self._entries = pattern.locate(self.colouring.rows, self.colouring.columns)
@@ -106,6 +104,11 @@ class SecondOrder(Curvature):
         self._least = max(self._least / _HASTE, _LEAST_KEPT) if widening else _KEPT
         return replace(q, values=values)
 
+    @property
+    def density(self) -> CompiledDensity:
+        assert isinstance(self.objective.density, CompiledDensity)
+        return self.objective.density
+
     def retreat(self) -> None:
         self._least = _KEPT
 
@@ -136,12 +139,12 @@ class SecondOrder(Curvature):
 
     def _precision(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:
         precision = np.zeros(self.pattern.nnz)
-        precision[self._entries] = self._negative_hessian(q.place(noise))
+        precision[self._entries] = self._negative_hessian(q, noise)
         return precision
 
-    def _negative_hessian(self, points: np.ndarray) -> np.ndarray:
-        """Its mean over the points, at the colouring's entries."""
-        colouring, found = self.colouring, np.zeros(len(self._entries))
+    def _negative_hessian(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:
+        """Its mean over the draws, at the colouring's entries."""
+        colouring, points, found = self.colouring, q.place(noise), np.zeros(len(self._entries))
         for k, products in self.density.hessian_products(points, colouring):
             entries = colouring.entries(k)
             picked = products.take(colouring.rows[entries], axis=1)

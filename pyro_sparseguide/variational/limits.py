@@ -24,7 +24,7 @@ class ImproperCheck:
     def trouble(self, q: Gaussian) -> str:
         objective = self._objective
         latent, pivots = np.arange(q.dim) < objective.latents, q.values[q.pattern.diagonal]
-        curvature = np.sqrt(np.bincount(q.pattern.row_coordinates, q.values**2))
+        curvature = 1 / objective.conditional_sd(q)
         flat, singular = latent & (pivots < 1 / _WIDEST), latent & (pivots < _SINGULAR * curvature)
         any_flat, any_singular = objective.ranks.max(np.array([flat.any(), singular.any()]))
         self._singular_checks = self._singular_checks + 1 if any_singular else 0

@@ -106,8 +106,7 @@ class ModeSearch:
     def _ridges(self, outcome: Outcome) -> np.ndarray:
         """The globals that may be the logarithm of a scale on a bent ridge."""
         held, q = self._split(outcome)
-        curvature = np.sqrt(np.bincount(q.pattern.row_coordinates, q.values**2))
-        along = np.flatnonzero(held.globals & (q.sd * curvature > _RIDGE_RATIO))
+        along = np.flatnonzero(held.globals & (q.sd > _RIDGE_RATIO * held.conditional_sd(q)))
         if not len(along):
             return along
         noise = held.noise(held.pairs_within(_RIDGE_WORK, _LEAST_RIDGE_PAIRS, _MOST_RIDGE_PAIRS))

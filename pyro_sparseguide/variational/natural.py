@@ -8,6 +8,7 @@ import numpy as np
 from ..progress import Report
 from .averaging import Averager
 from .curvature import FirstOrder, SecondOrder
+from .differenced import Differenced
 from .limits import Budget, ImproperCheck
 from .objective import Outcome
 from .phases import Ending, Phase, approach, begin, new_averager, settle
@@ -18,18 +19,22 @@ _CHECK_INTERVAL = 5  # steps between looks for an improper posterior, which cost
 UNSETTLED = "it was still changing"
 
 
-class NeedsFirstOrder(Exception):
-    """The Hessian is wrong, and the model has parameters, which ``FirstOrder`` cannot learn."""
-
-
 class NaturalFit:
-    """:param pinned: a coordinate that keeps its start until the others have followed it."""
+    """
+    :param pinned: a coordinate that keeps its start until the others have followed it.
+    :param trained: whether the start is to be left just as it is.
+    """
 
     def __init__(
-        self, stepper: Stepper, max_steps: int | None, report: Report, pinned: int | None = None
+        self,
+        stepper: Stepper,
+        max_steps: int | None,
+        report: Report = lambda count, elbo: None,
+        pinned: int | None = None,
+        trained: bool = False,
     ) -> None:
-        self._pinned = pinned
         self.stepper, self.report, self._budget = stepper, report, Budget(max_steps)
+        self._beginning = begin(stepper, pinned, trained)
         self.history: list[float] = []
         self._averager: Averager | None = None  # that of the present phase
 
@@ -71,18 +76,20 @@ class NaturalFit:
 
     def _phases(self) -> Phase[None]:
         stepper, objective = self.stepper, self.stepper.objective
-        yield from begin(stepper, self._pinned)
+        yield from self._beginning
         for approaches in itertools.count(1):
             if not isinstance(curvature := stepper.curvature, SecondOrder):
                 break
             self._averager = None
             if not (yield from approach(stepper, curvature)):
-                if objective.latents < objective.dim:
-                    raise NeedsFirstOrder
-                stepper.curvature = FirstOrder(objective, stepper.q.pattern)
+                stepper.curvature = (
+                    Differenced(objective, curvature.pattern, curvature.colouring)
+                    if objective.latents < objective.dim
+                    else FirstOrder(objective, curvature.pattern)
+                )
                 stepper.move_to(stepper.best.q)
                 stepper.stretch.shrink(0)
-                break
+                continue
             if curvature.exact:
                 return
             averager = self._averager = new_averager(stepper)

@@ -40,6 +40,9 @@ class Objective:
     :param logarithms: the coordinates that are known to be logarithms or logits.
     """
 
+    #: The SD of each coordinate's noise.
+    spread: np.ndarray | float = 1.0
+
     def __init__(
         self,
         density: Density,
@@ -101,6 +104,10 @@ class Objective:
 
     def mean_value(self, points: np.ndarray) -> float:
         return float(self.ranks.sum(self.density.value(points).mean()))
+
+    def conditional_sd(self, q: Gaussian) -> np.ndarray:
+        """Each coordinate's SD, given all the others."""
+        return 1 / np.sqrt(np.bincount(q.pattern.row_coordinates, q.values**2))
 
     def mean_square(self, x: np.ndarray) -> float:
         return float(self.ranks.total(x**2) / self.count)

@@ -14,8 +14,10 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..linalg.gaussian import Gaussian
 from .averaging import Averager
 from .curvature import SecondOrder
+from .objective import Objective
 from .stepper import Plan, Stepper, Visit
 
 _T = TypeVar("_T")
@@ -30,23 +32,30 @@ _PINNED_STEPS = 12  # a scale freed sooner would be dragged back to where it cam
 _FREEDOMS = (0.25, 0.5)  # a whole first step would throw a scale past its optimum
 
 
-def begin(stepper: Stepper, pinned: int | None) -> Phase[None]:
-    """Narrow the start until the density is nearly flat across it, then fit the locals.
+def narrowed(objective: Objective, q: Gaussian, noise: np.ndarray, shaken: bool) -> Gaussian:
+    """Narrow a start until the density is nearly flat across it.
 
-    The globals wait, and then start gently, or a scale would dive after locals still at zero.
-
-    :param pinned: the one coordinate that waits, if not all the globals.
+    :param shaken: whether to move it to a draw. Opposite draws would keep a symmetric start, such
+        as zero loadings, on its saddle point.
     """
-    objective, q = stepper.objective, stepper.q
-    noise = objective.noise(stepper.pairs)
     centre = objective.mean_value(np.broadcast_to(q.loc, noise.shape))
     for _ in range(_MOST_NARROWINGS):
         drop = abs(objective.mean_value(q.place(noise)) - centre)
         if drop < _FLAT_DROP * objective.count + _ROUNDING * abs(centre):
             break
         q = replace(q, values=q.values * _NARROWING)
-    # Opposite draws would keep a symmetric start, such as zero loadings, on its saddle point.
-    stepper.move_to(replace(q, loc=q.place(noise[0])))
+    return replace(q, loc=q.place(noise[0])) if shaken else q
+
+
+def begin(stepper: Stepper, pinned: int | None, trained: bool) -> Phase[None]:
+    """Narrow the start, then fit the locals.
+
+    The globals wait, and then start gently, or a scale would dive after locals still at zero.
+
+    :param pinned: the one coordinate that waits, if not all the globals.
+    """
+    objective = stepper.objective
+    stepper.move_to(narrowed(objective, stepper.q, objective.noise(stepper.pairs), not trained))
     if pinned is not None:
         for _ in range(_PINNED_STEPS):
             yield Plan(1.0, pinned=pinned)

@@ -8,7 +8,6 @@ exact regression on the globals; only correlations among the locals are lost.
 import numpy as np
 import scipy.sparse as sp
 
-from ..graph.density import CompiledDensity
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..linalg.triangular import solve
@@ -22,10 +21,8 @@ _MOST_ITERATIONS = 200
 class TruncatedSecondOrder(SecondOrder):
     name = "natural, truncated"
 
-    def __init__(
-        self, objective: Objective, density: CompiledDensity, pattern: Pattern, colouring: Colouring
-    ) -> None:
-        super().__init__(objective, density, pattern, colouring)
+    def __init__(self, objective: Objective, pattern: Pattern, colouring: Colouring) -> None:
+        super().__init__(objective, pattern, colouring)
         full_rows = np.bincount(pattern.rows) == np.arange(1, pattern.dim + 1)
         self._spared = min(int(np.cumprod(full_rows[::-1]).sum()), self._spared)
         self._globals = pattern.order[pattern.dim - self._spared :]
@@ -37,8 +34,8 @@ class TruncatedSecondOrder(SecondOrder):
 
     def _precision(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:
         pattern, rows, columns = self.pattern, self.colouring.rows, self.colouring.columns
-        found = self._negative_hessian(q.place(noise))
-        self._hessian = hessian = _symmetric(found, rows, columns, pattern.dim)
+        found = self._negative_hessian(q, noise)
+        self._hessian = hessian = symmetric(found, rows, columns, pattern.dim)
         kept = (self._entries >= 0) & self._local[rows] & self._local[columns]
         precision = np.zeros(pattern.nnz)
         for share in (1.0, 0.5, 0.0):  # what is left of a definite matrix need not be definite
@@ -51,7 +48,7 @@ class TruncatedSecondOrder(SecondOrder):
         side = hessian[self._globals].toarray()
         white = np.array([self._solve(q, row) for row in q.whiten(side)])
         slopes = solve(pattern, q.values, white, transpose=True)
-        border = slopes @ _symmetric(precision, *ends, pattern.dim)
+        border = slopes @ symmetric(precision, *ends, pattern.dim)
         border[:, self._globals] = side[:, self._globals] + (border - side) @ slopes.T
         last = pattern.rows >= pattern.dim - self._spared
         precision[last] = border[pattern.rows[last] - pattern.dim + self._spared, ends[1][last]]
@@ -76,8 +73,6 @@ class TruncatedSecondOrder(SecondOrder):
         return x
 
 
-def _symmetric(
-    entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, dim: int
-) -> sp.csr_array:
+def symmetric(entries: np.ndarray, rows: np.ndarray, columns: np.ndarray, dim: int) -> sp.csr_array:
     half = sp.csr_array((entries / (1 + (rows == columns)), (rows, columns)), shape=(dim, dim))
     return half + half.T

@@ -1,16 +1,20 @@
 """`fit` from its default start, on awkward units and geometry."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
+import scipy.optimize
 import torch
 from torch.testing import assert_close
 
-from pyro_sparseguide import fit
-from pyro_sparseguide.errors import ConvergenceWarning
+import pyro_sparseguide
+from pyro_sparseguide.errors import AccuracyWarning, ConvergenceWarning
+
+fit = partial(pyro_sparseguide.fit, correct=False)
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1e3, 1e6])
@@ -98,7 +102,8 @@ def test_a_symmetric_start_leaves_its_saddle_point():
             z = pyro.sample("z", dist.Normal(0.0, 1.0))
             pyro.sample("y", dist.Normal(z[:, None] * w, 0.5).to_event(1), obs=y)
 
-    w = fit(model).guide.median()["w"]
+    with pytest.warns(AccuracyWarning, match="another mode.*'w'"):
+        w = fit(model).guide.median()["w"]
     assert_close(w * w[0].sign(), loadings, atol=0.25, rtol=0)
 
 
@@ -112,7 +117,7 @@ def test_a_variance_near_zero_and_sparse_groups():
             b = pyro.sample("b", dist.Normal(0.0, tau))
         pyro.sample("y", dist.Normal(b[group], 1.0).to_event(1), obs=y)
 
-    table = fit(model, correct=False).summary("all")
+    table = fit(model).summary("all")
     assert 0.02 < table["mean"]["tau"] < 0.35
     assert table["sd"]["b[61]"] == pytest.approx(table["50%"]["tau"], rel=0.05)
 
@@ -129,3 +134,30 @@ def test_an_improper_posterior_is_named(kind):
     with pytest.warns(ConvergenceWarning, match="improper: nothing bounds site 'loose',"):
         result = fit(model)
     assert not result.converged and not result.diagnose().ok
+
+
+@pytest.mark.parametrize("kink", ["prior", "likelihood"])
+def test_a_kink_beside_a_parameter(kink):
+    """With one latent, the ELBO of a Gaussian is a one-dimensional integral."""
+    y = 300 + torch.tensor([-1.5, 0.3, 1.1, -0.2, 0.6, 2.0])
+    prior, noise = (dist.Laplace, dist.Normal) if kink == "prior" else (dist.Normal, dist.Laplace)
+
+    def log_joint(x, centre, scale):
+        return prior(centre, 0.3).log_prob(x) + noise(x[..., None], scale).log_prob(y).sum(-1)
+
+    def model():
+        x = pyro.sample("x", dist.ImproperUniform(dist.constraints.real, (), ()))
+        scale = pyro.param("scale", torch.tensor(1.0), constraint=dist.constraints.positive)
+        pyro.factor("f", log_joint(x, pyro.param("centre", torch.tensor(0.0)), scale))
+
+    z = dist.Normal(0.0, 1.0).icdf((torch.arange(2000) + 0.5) / 2000)
+
+    def loss(p):
+        return -(log_joint(p[0] + math.exp(p[1]) * z, p[2], math.exp(p[3])).mean().item() + p[1])
+
+    best = scipy.optimize.minimize(loss, [300.0, -1, 300, 0], method="Nelder-Mead").x
+    result = fit(model)
+    assert result.converged and result.steps < 600
+    assert pyro.param("centre").item() == pytest.approx(best[2], abs=0.06)
+    assert pyro.param("scale").item() == pytest.approx(math.exp(best[3]), rel=0.04)
+    assert result.summary()["sd"]["x"] == pytest.approx(math.exp(best[1]), rel=0.08)

@@ -1,0 +1,75 @@
+"""A batch's density, straight from Pyro: data that change at every step cannot pay for a trace."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..model.log_joint import FAILURES
+from ..upstream.of_torch import quiet_vmap
+from .batch import Batch, Sight
+
+_WORK_PER_TERM, _LEAST_WORK = 10, 20_000  # of a point, in the units of `Density.work`
+_RUN_WORK = 300_000  # what a point costs more if it needs a run of the model to itself
+_MOST_TERMS = 1 << 20  # in one run of many points, so that memory does not grow with their number
+
+
+@dataclass
+class Vectorising:
+    """Whether the model can be run on many points at once. It is found out once."""
+
+    works: bool = True
+
+
+class BatchDensity:
+    def __init__(self, batch: Batch, sight: Sight, vectorising: Vectorising) -> None:
+        self._batch, self._vectorising, self.params = batch, vectorising, sight.params
+        self.dim, self._chunk = batch.pattern.dim, max(_MOST_TERMS // sight.elements, 1)
+        self.work = _WORK_PER_TERM * sight.elements + (
+            _LEAST_WORK if vectorising.works else _RUN_WORK
+        )
+        #: From the last ``value_and_gradient``: the mean value, and its gradient in ``params``.
+        self.mean_value, self.param_gradients = np.nan, list[torch.Tensor]()
+
+    def value(self, points: np.ndarray) -> np.ndarray:
+        with torch.no_grad():
+            parts = torch.from_numpy(np.array(points)).split(self._chunk)
+            return torch.cat([self._run(part) for part in parts]).numpy()
+
+    def gradient(self, points: np.ndarray) -> np.ndarray:
+        return self._differentiate(points, [])[1]
+
+    def value_and_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients, sums = self._differentiate(points, self.params)
+        self.mean_value, self.param_gradients = values.mean(), [s / len(points) for s in sums]
+        return values, gradients
+
+    @torch.enable_grad()
+    def _differentiate(
+        self, points: np.ndarray, params: list[torch.Tensor]
+    ) -> tuple[np.ndarray, np.ndarray, list[torch.Tensor]]:
+        values, gradients, sums = [], [], [torch.zeros_like(param) for param in params]
+        for part in torch.from_numpy(points).split(self._chunk):
+            value = self._run(part.requires_grad_())
+            own, *rest = torch.autograd.grad(value.sum(), [part, *params], materialize_grads=True)
+            values.append(value.detach())
+            gradients.append(own)
+            sums = [total + more for total, more in zip(sums, rest)]
+        return torch.cat(values).numpy(), torch.cat(gradients).numpy(), sums
+
+    def _run(self, points: torch.Tensor) -> torch.Tensor:
+        if self._vectorising.works:
+            try:
+                with quiet_vmap():
+                    return torch.vmap(self._batch.log_density, randomness="same")(points)
+            except FAILURES:
+                pass
+            except Exception:  # a fault of the model's own comes up again below
+                self._vectorising.works = False
+        return torch.stack([self._run_one(point) for point in points])
+
+    def _run_one(self, point: torch.Tensor) -> torch.Tensor:
+        try:
+            return self._batch.log_density(point)
+        except FAILURES:
+            return point.sum() * torch.nan

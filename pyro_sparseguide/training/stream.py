@@ -1,0 +1,138 @@
+"""Natural steps on data that change from step to step, or beside an optimiser."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg.gaussian import Gaussian
+from ..linalg.pattern import Pattern
+from ..structure.colouring import Colouring
+from ..variational.differenced import Differenced
+from ..variational.objective import Objective
+from ..variational.phases import narrowed
+from ..variational.stepper import Plan, Stepper
+from .batch import Batch, Sight
+from .eager import BatchDensity, Vectorising
+from .pace import Average, Pace
+from .proximal import Proximal
+from .slots import Slots
+
+_TRAINED_AGE = 50  # a resumed run that started at full rate would throw its average away
+_ROW_NOISE = 3.0  # rate times scale, if locals see only a share of their rows: more inflates scales
+_FITTED = 0.15**2  # the locals' squared pull; globals that follow locals less fitted are biased
+_MOST_HOLDS = 12  # steps on one batch; locals that need more can go on at their next visit
+_HELD_PASSES = 2  # over the rows, or a scale would dive after locals that have seen none
+_SLOWEST_BESIDE_PARAMS = 0.2  # of the first rate; slower latents would lag behind the parameters
+_MOST_PAIRS = 4  # a run through Pyro is dear, and later steps average the noise
+_CLIMBING_PAIRS = 2  # with one, parameters would be fitted to the draws of a skewed posterior
+_WHOLE = 1.001  # a scale this near a coordinate's weight means that it sees all of its data
+
+
+class Step(NamedTuple):
+    loss: float
+    #: Holds the gradients in the model's parameters.
+    density: BatchDensity
+    q: Gaussian
+    #: Fresh noise, for draws from ``q``.
+    noise: np.ndarray
+    #: How the globals moved, unless they were held.
+    move: np.ndarray | None
+
+
+class Stream:
+    """A batch's own groups are fitted outright. All else takes a falling rate, and is averaged."""
+
+    def __init__(self, slots: Slots, rng: np.random.Generator, vectorising: Vectorising) -> None:
+        self._slots, self._rng, self._vectorising = slots, rng, vectorising
+        self._fresh = slots.is_untrained()
+        self._pace = Pace(0 if self._fresh else _TRAINED_AGE)
+        self._visits = np.full(slots.dim, 0 if self._fresh else _TRAINED_AGE, np.int32)
+        self._colouring: tuple[Pattern, Colouring] | None = None
+        # The iterate of the coordinates that every batch has, of which the guide holds the average.
+        self._common: tuple[np.ndarray, Gaussian, Average] | None = None
+        self._unfitted = True
+
+    def step(self, batch: Batch, sight: Sight, steady: bool) -> Step:
+        """Nothing is changed until ``commit``.
+
+        :param steady: whether the data are those of the last step, and so no source of noise.
+        """
+        q, density = self._read(batch), BatchDensity(batch, sight, self._vectorising)
+        dense, grouped = self._slots.globals[batch.coordinates], batch.weights > 1
+        visits, rates = self._visits[batch.coordinates], self._rates(batch, sight, steady)
+        logarithms = np.flatnonzero(self._slots.logarithmic[batch.coordinates])
+        names, seed = self._slots.names(batch), int(self._rng.integers(2**62))
+        waiting = ~grouped if grouped.any() else dense
+        objective = Proximal(density, q, batch.weights, rates, waiting, logarithms, names, seed)
+        curvature = Differenced(objective, q.pattern, self._colour(q.pattern))
+        stepper = Stepper(objective, objective.scaled(q), curvature)
+        stepper.pairs = min(stepper.pairs, _MOST_PAIRS)
+        curvature.pairs = min(curvature.pairs, _MOST_PAIRS)
+        if self._fresh and not visits.any():
+            stepper.move_to(narrowed(objective, stepper.q, objective.noise(stepper.pairs), True))
+        own = ~waiting & (rates == 1)
+        if own.any() and (self._unfitted or not visits[own].all()):
+            for _ in range(_MOST_HOLDS):
+                visit = stepper.step(Plan(1.0, freedom=0.0))
+                if max(np.mean(visit.gradient[own] ** 2), visit.change) < _FITTED:
+                    break
+        early = not own.any() and not waiting.all() and visits.max() < _HELD_PASSES / rates.min()
+        held = early and self._fresh
+        visit = stepper.step(Plan(1.0, freedom=0.0 if held else 1.0))
+        self._unfitted = bool(own.any() and np.mean(visit.gradient[own] ** 2) > _FITTED)
+        moved = objective.unscaled(stepper.safe)
+        watched = waiting if waiting.any() else ~waiting
+        move = None if held else ((moved.loc - q.loc) / (moved.sd * rates))[watched]
+        loss = -float(density.mean_value + objective.true_entropy)
+        return Step(loss, density, moved, Objective.noise(objective, _CLIMBING_PAIRS), move)
+
+    def commit(self, batch: Batch, step: Step, averaged: bool) -> None:
+        """:param averaged: false if the model's parameters move, which an average would lag."""
+        self._visits[batch.coordinates] += 1
+        if step.move is not None:
+            self._pace.note(step.move)
+        q, common = step.q, np.flatnonzero(batch.weights == 1)
+        if averaged and len(common):
+            pattern, entries = q.pattern.restrict(common)
+            iterate = Gaussian(q.loc[common], pattern, q.values[entries])
+            average = self._common[2] if self._common else Average(iterate)
+            self._common, mean = (common, iterate, average), average.add(iterate, self._pace.age)
+            q = replace(q, loc=q.loc.copy(), values=q.values.copy())
+            q.loc[common], q.values[entries] = mean.loc, mean.values
+        self._slots.write(q, batch.coordinates, batch.entries)
+
+    def _read(self, batch: Batch) -> Gaussian:
+        q = self._slots.read(batch.pattern, batch.coordinates, batch.entries)
+        common = np.flatnonzero(batch.weights == 1)
+        if self._common and len(common) != self._common[1].dim:
+            self._common = None
+        if self._common:
+            q.loc[common] = self._common[1].loc
+            q.values[q.pattern.restrict(common)[1]] = self._common[1].values
+        return q
+
+    def _rates(self, batch: Batch, sight: Sight, steady: bool) -> np.ndarray:
+        weights, dense = batch.weights, self._slots.globals[batch.coordinates]
+        if steady:
+            return np.where(dense, 0.5, 1.0)
+        share = np.minimum(weights / sight.scale, 1)  # of its data that a coordinate sees
+        has_locals = not dense[weights == 1].all()
+        fastest = _ROW_NOISE * share.min() if has_locals else 1.0
+        slowest = _SLOWEST_BESIDE_PARAMS * min(fastest, 0.5) if sight.params else 0.0
+        rates = np.full(len(weights), self._pace.rate(fastest, slowest))
+        partial = np.minimum(1, _ROW_NOISE * share) / np.sqrt(1 + self._visits[batch.coordinates])
+        return np.where(weights == 1, rates, np.where(share * _WHOLE >= 1, 1.0, partial))
+
+    def _colour(self, pattern: Pattern) -> Colouring:
+        known = self._colouring[0] if self._colouring else None
+        if known is None or not (
+            np.array_equal(known.row_coordinates, pattern.row_coordinates)
+            and np.array_equal(known.starts, pattern.starts)
+        ):
+            ends = pattern.row_coordinates, pattern.order[pattern.columns]
+            half = sp.csr_array((np.ones(pattern.nnz, bool), ends), (pattern.dim, pattern.dim))
+            self._colouring = pattern, Colouring(sp.csr_array(half + half.T))
+        assert self._colouring is not None
+        return self._colouring[1]
