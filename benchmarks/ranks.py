@@ -1,4 +1,4 @@
-"""One process against two, each on a core of its own, and the traffic between them."""
+"""The Gaussian's fit by one process and by two, each on its own core, and their traffic."""
 
 import os
 import sys
@@ -27,14 +27,14 @@ def work(rank: int, ranks: int, store: str, answers: torch.multiprocessing.Simpl
         all_reduce(tensor, operation)
 
     distributed.all_reduce = counted
-    fit(*simulated.poisson(100)[:2], progress_bar=False)
+    fit(*simulated.poisson(100)[:2], correct=False, progress_bar=False)
     for size in SIZES:
         model, (x, z, group, _, family, y), _ = simulated.poisson(size)
         own = group % ranks == rank
         args = (x[own], z[own], group[own] // ranks, size // ranks, family, y[own])
         options = {"shared": ["beta", "zeta"] if ranks > 1 else None, "progress_bar": False}
         sent.clear()
-        runs = [timed(fit, model, args, seed=seed, **options) for seed in range(3)]
+        runs = [timed(fit, model, args, correct=False, seed=seed, **options) for seed in range(3)]
         steps = sum(result.steps for _, result in runs)
         if rank == 0:
             answers.put((median(t for t, _ in runs), sum(sent) / steps, len(sent) / steps))

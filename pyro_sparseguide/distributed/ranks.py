@@ -23,12 +23,25 @@ class Ranks:
     def gather(self, item: Any) -> list:
         return [item]
 
+    def sums(self, *parts: Any) -> list:
+        """Several sums in one message, since each message makes every rank wait for the slowest."""
+        if self.size == 1:
+            return list(parts)
+        flat = self.sum(np.concatenate([np.ravel(part) for part in parts]))
+        pieces = np.split(flat, np.cumsum([np.size(part) for part in parts]))
+        return [piece.reshape(np.shape(part))[()] for piece, part in zip(pieces, parts)]
+
+    def apart(self, x: float) -> np.ndarray:
+        """A vector whose sum over the ranks lists each one's ``x``, so a maximum can ride along."""
+        return np.where(np.arange(self.size) == self.rank, x, 0)
+
+    def own(self, terms: np.ndarray) -> Any:
+        """This rank's part of ``total``."""
+        return terms.sum(-1) - terms[..., self.shared].sum(-1) if self.rank else terms.sum(-1)
+
     def total(self, terms: np.ndarray) -> Any:
         """Sum along coordinates over all ranks, counting shared ones once."""
-        own = terms.sum(-1)
-        if self.size > 1:
-            own = self.sum(own - terms[..., self.shared].sum(-1) * (self.rank > 0))
-        return own
+        return self.sum(self.own(terms))
 
     def from_first(self, vector: np.ndarray) -> np.ndarray:
         """Give the shared coordinates the first rank's values, in place."""

@@ -76,7 +76,7 @@ class Proximal(Objective):
     def conditional_sd(self, q: Gaussian) -> np.ndarray:
         return super().conditional_sd(self.unscaled(q))
 
-    def entropy(self, gaussian: Gaussian, noise: np.ndarray) -> float:
+    def own_entropy(self, gaussian: Gaussian, noise: np.ndarray) -> float:
         terms = np.mean((noise / self.spread) ** 2, 0) / 2 + math.log(2 * math.pi) / 2
         terms -= np.log(gaussian.values[gaussian.pattern.diagonal] / self.spread)
         self.true_entropy = float(terms @ self._weights)

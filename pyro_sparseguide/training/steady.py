@@ -58,4 +58,4 @@ class Steady:
         if visit is not None:
             return -visit.elbo
         noise = objective.noise(min(_LOSS_PAIRS, self._fit.stepper.pairs))
-        return -objective.mean_value(self._q.place(noise)) - objective.entropy(self._q, noise)
+        return -objective.elbo(self._q, noise)

@@ -128,11 +128,15 @@ class Averager:
         # Each global must be within tolerance. Locals must be within half of it on average, and
         # none of them far out.
         local = np.where(objective.globals, 0, self.gaps**2)
-        total, count = objective.ranks.sum(np.array([local.sum(), (~objective.globals).sum()]))
         self.gaps[~objective.globals] /= _LOCAL_OUTLIER
-        worst = objective.ranks.max(self.gaps.max())
         # The average is off by half the gap, and the ELBO by the square of that over two.
         pivots = np.log(b.values[b.pattern.diagonal] / a.values[a.pattern.diagonal])
-        loss = objective.ranks.total(white**2 / 8 + pivots**2 / 4)
+        ranks = objective.ranks
+        total, count, worst, loss = ranks.sums(
+            local.sum(),
+            (~objective.globals).sum(),
+            ranks.apart(self.gaps.max()),
+            ranks.own(white**2 / 8 + pivots**2 / 4),
+        )
         affordable = _MOST_LOSS * max(1, count / _MANY_LOCALS) ** 2
-        return worst < 1 and total <= count / 4 and loss < affordable
+        return worst.max() < 1 and total <= count / 4 and loss < affordable

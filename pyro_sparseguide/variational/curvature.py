@@ -82,13 +82,14 @@ class SecondOrder(Curvature):
     def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian:
         ranks, target = self.objective.ranks, self._precision(q, noise)
         last, self._last = self._last, target
-        if ranks.max(not np.isfinite(target).all()):
-            return q
         same = last.shape == target.shape and all(
             np.allclose(target[::stride], last[::stride], rtol=_CONSTANT, atol=0)
             for stride in (_SAMPLE_STRIDE, 1)
         )
-        exact = None if ranks.max(not same) else self._exactly(target)
+        broken, changed = ranks.sums(not np.isfinite(target).all(), not same)
+        if broken:
+            return q
+        exact = None if changed else self._exactly(target)
         self.exact = exact is not None
         if exact is not None:
             return replace(q, values=exact)
@@ -98,7 +99,7 @@ class SecondOrder(Curvature):
         if factored is None:
             return q
         values, schur = factored
-        widening = self._blend_globals(q, values, ranks.sum(schur))
+        widening = self._blend_globals(q, values, schur)
         # Widening speeds up while it keeps meeting the limit, as it must when units are large.
         widening |= self.rate == 1 - self._least < rate
         self._least = max(self._least / _HASTE, _LEAST_KEPT) if widening else _KEPT
@@ -152,14 +153,21 @@ class SecondOrder(Curvature):
         return found / len(points)
 
     def _cholesky(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        factored = cholesky(self.pattern, matrix, self._spared)
-        return None if self.objective.ranks.max(factored is None) else factored
+        return self._joined(cholesky(self.pattern, matrix, self._spared))
+
+    def _joined(
+        self, factored: tuple[np.ndarray, np.ndarray] | None
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """This rank's factor with all ranks' Schur complement, or ``None`` if any has failed."""
+        own = factored[1] if factored else np.zeros((self._spared, self._spared))
+        failed, schur = self.objective.ranks.sums(factored is None, own)
+        return None if failed or factored is None else (factored[0], schur)
 
     def _exactly(self, target: np.ndarray) -> np.ndarray | None:
         factored, ranks = self._cholesky(target), self.objective.ranks
         if factored is None:
             return None
-        corner, info = torch.linalg.cholesky_ex(torch.from_numpy(ranks.sum(factored[1])))
+        corner, info = torch.linalg.cholesky_ex(torch.from_numpy(factored[1]))
         entries, rows, columns = self.pattern.tail_entries(self._spared)
         values, diagonal = factored[0], self.pattern.diagonal
         values[entries] = corner.numpy()[rows, columns]
@@ -175,9 +183,10 @@ class SecondOrder(Curvature):
             blend = target if rate == 1 else present + rate * (target - present)
             margin = present * (-_MARGIN * kept)
             margin += blend
-            if self._cholesky(margin):
+            safe = cholesky(self.pattern, margin, self._spared)
+            if factored := self._joined(safe and cholesky(self.pattern, blend, self._spared)):
                 self.rate = rate
-                return self._cholesky(blend)
+                return factored
             rate, kept = (1 - kept, kept) if rate > 1 - kept else (rate / _RATE_CUT, _KEPT)
         return None
 

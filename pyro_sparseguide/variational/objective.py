@@ -95,12 +95,16 @@ class Objective:
         np.negative(half, out=noise[1::2])
         return noise
 
-    def entropy(self, gaussian: Gaussian, noise: np.ndarray) -> float:
-        """The mean of ``-log q`` over these draws."""
+    def elbo(self, gaussian: Gaussian, noise: np.ndarray) -> float:
+        value = self.density.value(gaussian.place(noise)).mean()
+        return float(self.ranks.sum(value + self.own_entropy(gaussian, noise)))
+
+    def own_entropy(self, gaussian: Gaussian, noise: np.ndarray) -> float:
+        """This rank's part of the mean of ``-log q`` over these draws."""
         terms = np.einsum("ij,ij->j", noise, noise) / (2 * len(noise)) + math.log(2 * math.pi) / 2
         terms -= np.log(gaussian.values[gaussian.pattern.diagonal])
         terms[self.latents :] = 0
-        return float(self.ranks.total(terms))
+        return float(self.ranks.own(terms))
 
     def mean_value(self, points: np.ndarray) -> float:
         return float(self.ranks.sum(self.density.value(points).mean()))
@@ -108,9 +112,6 @@ class Objective:
     def conditional_sd(self, q: Gaussian) -> np.ndarray:
         """Each coordinate's SD, given all the others."""
         return 1 / np.sqrt(np.bincount(q.pattern.row_coordinates, q.values**2))
-
-    def mean_square(self, x: np.ndarray) -> float:
-        return float(self.ranks.total(x**2) / self.count)
 
     def sites(self, mask: np.ndarray) -> str:
         """The owners of some coordinates, in words."""
@@ -131,7 +132,7 @@ class Objective:
         pairs, estimates = self.pairs_within(4e6, 1, 64), list[float]()
         for _ in range(int(np.clip(4e7 / (pairs * self.work), 4, 100))):
             noise = self.noise(pairs)
-            estimates.append(self.mean_value(gaussian.place(noise)) + self.entropy(gaussian, noise))
+            estimates.append(self.elbo(gaussian, noise))
             if len(estimates) >= 6 and not np.var(estimates, ddof=1) / len(estimates) > 0.05**2:
                 break
         return float(np.mean(estimates))

@@ -62,7 +62,7 @@ def begin(stepper: Stepper, pinned: int | None, trained: bool) -> Phase[None]:
     elif objective.ranks.max((~objective.globals).any()) and objective.globals.any():
         for _ in range(_LONGEST_HOLD):
             visit = yield Plan(1.0, freedom=0.0)
-            if max(visit.change, objective.mean_square(visit.gradient)) < _LOCALS_FITTED:
+            if max(visit.change, visit.pull) < _LOCALS_FITTED:
                 break
         for freedom in _FREEDOMS:
             yield Plan(1.0, freedom=freedom)
@@ -87,7 +87,7 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
     for step in range(1, _LONGEST_APPROACH):
         visit = yield Plan(1.0, draws)
         pull = visit.gradient[stretch.coordinates]
-        left = pull @ stretch.matrix @ pull + objective.mean_square(visit.gradient)
+        left = pull @ stretch.matrix @ pull + visit.pull
         crawling = stretch.growing and left > _CRAWLING_GAIN
         small = left < _SETTLED_GAIN and visit.change < _SETTLED_CHANGE
         calm = calm + 1 if small and not crawling else 0

@@ -59,6 +59,7 @@ class Visit(NamedTuple):
     elbo: float
     gradient: np.ndarray  # whitened
     change: float  # the mean squared change in the log pivots since the last visit
+    pull: float = 0.0  # the mean square of the gradient
 
 
 class Stepper:
@@ -93,8 +94,15 @@ class Stepper:
         direction = self.curvature.direction(q, gradient)
         step = solve(q.pattern, q.values, direction, transpose=True)
         length, ranks = 1.0, objective.ranks
-        if ranks.max(np.abs(gradient).max()) > (_TRUSTED_FIXED_PULL if draws else _TRUSTED_PULL):
-            length = line_search(objective, points, value, step, ranks.total(gradient * direction))
+        steepest, reach, slope, pull = ranks.sums(
+            ranks.apart(np.abs(gradient).max()),
+            ranks.apart(np.abs(step[objective.logarithms]).max(initial=_LONGEST_LOG_STEP)),
+            ranks.own(gradient * direction),
+            ranks.own(gradient**2),
+        )
+        if steepest.max() > (_TRUSTED_FIXED_PULL if draws else _TRUSTED_PULL):
+            longest = _LONGEST_LOG_STEP / reach.max()
+            length = line_search(objective, points, value, step, slope, longest)
         if self._record.is_stuck(length):
             sites = objective.sites(abs(gradient) > _TRUSTED_PULL)
             raise Stop(
@@ -109,7 +117,7 @@ class Stepper:
         if length == 1 and stretch.largest > 1:
             extra = solve(q.pattern, q.values, stretch.extra(gradient), transpose=True)
             self.q = replace(q, loc=self.q.loc + extra)
-        return visit._replace(gradient=gradient)
+        return visit._replace(gradient=gradient, pull=float(pull / objective.count))
 
     def _accept(self, proposal: Gaussian, noise: np.ndarray) -> tuple[Visit, np.ndarray, float]:
         """Visit the proposal or, if the ELBO falls, the first finite fallback.
@@ -122,10 +130,16 @@ class Stepper:
         for q in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
             points = q.place(noise)
             values, gradients = objective.density.value_and_gradient(points)
-            value = float(ranks.sum(values.mean()))
-            elbo = value + objective.entropy(q, noise)
-            gradient = ranks.complete(q.whiten(gradients.mean(0)))
-            usable = np.isfinite(elbo + ranks.total(gradient**2))
+            gradient, diagonal = q.whiten(gradients.mean(0)), q.pattern.diagonal
+            value, entropy, gradient[ranks.shared], size, change = ranks.sums(
+                values.mean(),
+                objective.own_entropy(q, noise),
+                gradient[ranks.shared],
+                np.einsum("i,i->", gradient, gradient),
+                ranks.own(np.log((q.values[diagonal] / self.q.values[diagonal]) ** 2) ** 2),
+            )
+            elbo = float(value + entropy)
+            usable = np.isfinite(elbo + size)
             if usable and (q is not proposal or elbo > least - _ROUNDING * abs(least)):
                 break
             self.stretch.back_off()
@@ -137,8 +151,7 @@ class Stepper:
                 "latent a prior whose support covers only values that the model can use"
             )
         self._record.note(elbo, accepted=q is proposal)
-        ratios = (q.values[q.pattern.diagonal] / self.q.values[q.pattern.diagonal]) ** 2
-        return Visit(q, elbo, gradient, objective.mean_square(np.log(ratios))), points, value
+        return Visit(q, elbo, gradient, float(change / objective.count)), points, float(value)
 
     def _narrower(self) -> Iterator[Gaussian]:
         """The last line search's result, ever narrower."""
@@ -168,11 +181,14 @@ class _Record:
 
 
 def line_search(
-    objective: Objective, points: np.ndarray, value: float, step: np.ndarray, slope: float
+    objective: Objective,
+    points: np.ndarray,
+    value: float,
+    step: np.ndarray,
+    slope: float,
+    length: float,
 ) -> float:
     """Backtrack until the draws' mean density rises by a share of what the step promises."""
-    reach = objective.ranks.max(np.abs(step[objective.logarithms]).max(initial=_LONGEST_LOG_STEP))
-    length = _LONGEST_LOG_STEP / reach
     for _ in range(_MOST_BACKTRACKS):
         rise = objective.mean_value(points + length * step) - value
         if rise >= _SUFFICIENT_RISE * length * slope:
