@@ -1,7 +1,7 @@
 """A batch of gradients against Numba kernels that were derived and fused by hand, on one core.
 
-The kernels leave out every term that does not depend on the latents, and compute no value. They
-have an exponential of their own, which is vectorised; the C library's would make them far slower.
+The kernels leave out every term that does not depend on the latents, and compute no value. Each is
+timed as it would be written, with ``math.exp``, and tuned, with an exponential that vectorises.
 """
 
 import math
@@ -23,8 +23,13 @@ BATCH = 16
 fused = numba.njit(fastmath=True, error_model="numpy")
 
 
-@numba.njit(fastmath={"contract"}, inline="always")
-def exp(x: float) -> float:
+@fused
+def plain_exp(x: float) -> float:
+    return math.exp(x)
+
+
+@numba.njit(fastmath={"contract"})
+def quick_exp(x: float) -> float:
     """Good to 1e-11, for moderate arguments."""
     k = np.floor(x * 1.4426950408889634 + 0.5)
     r = x - k * 0.6931471805599453
@@ -34,7 +39,7 @@ def exp(x: float) -> float:
 
 
 @fused
-def volatility(y: np.ndarray, points: np.ndarray) -> np.ndarray:
+def volatility(exp: Callable, y: np.ndarray, points: np.ndarray) -> np.ndarray:
     out, errors = np.empty_like(points), np.zeros(len(y) + 1)
     for row in range(len(points)):
         x, slope = points[row], out[row]
@@ -56,7 +61,7 @@ def volatility(y: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 @fused
 def logistic(
-    design: np.ndarray, group: np.ndarray, y: np.ndarray, points: np.ndarray
+    exp: Callable, design: np.ndarray, group: np.ndarray, y: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
     out, width, columns = np.empty_like(points), design.shape[1], design.T.copy()
     group, eta = group.view(np.uint64), np.empty(len(y))
@@ -89,7 +94,7 @@ def logistic(
 
 
 @fused
-def garch(y: np.ndarray, points: np.ndarray) -> np.ndarray:
+def garch(exp: Callable, y: np.ndarray, points: np.ndarray) -> np.ndarray:
     out, variance = np.empty_like(points), np.ones(len(y))
     for x, slope in zip(points, out):
         mean, floor = x[0], math.exp(x[1])
@@ -119,16 +124,20 @@ def compare(
 ) -> dict[str, str]:
     """:param data: which arguments the kernel takes."""
     joint = LogJoint(Prototype(Call(model, args, {}), init_to_centre))
-    density, by_hand = TracedModel(joint).density, partial(kernel, *(args[k].numpy() for k in data))
+    density, arrays = TracedModel(joint).density, [args[k].numpy() for k in data]
     points = np.stack([joint.jitter(0.3) for _ in range(BATCH)])
-    np.testing.assert_allclose(density.gradient(points), by_hand(points), rtol=1e-8, atol=1e-8)
-    ours, limit = (microseconds(partial(f, points)) for f in (density.gradient, by_hand))
+    by_hand = [partial(kernel, exp, *arrays) for exp in (plain_exp, quick_exp)]
+    for function in by_hand:
+        np.testing.assert_allclose(density.gradient(points), function(points), 1e-8, 1e-8)
+    ours, plain, tuned = (microseconds(partial(f, points)) for f in (density.gradient, *by_hand))
     products = microseconds(lambda: list(density.hessian_products(points, points[:6])))
     return {
         "model": name,
         "engine": f"{ours:.0f} µs",
-        "by hand": f"{limit:.0f} µs",
-        "ratio": f"{ours / limit:.1f}",
+        "by hand": f"{plain:.0f} µs",
+        "ratio": f"{ours / plain:.1f}",
+        "tuned": f"{tuned:.0f} µs",
+        "ratio to that": f"{ours / tuned:.1f}",
         "6 Hessian products": f"{products:.0f} µs",
     }
 

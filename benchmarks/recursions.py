@@ -36,7 +36,7 @@ def ours(name: str) -> tuple[float, float, dict[str, np.ndarray]]:
     fit(loop_models.smoothing, loop_models.smoothing_data(20), progress_bar=False).refine()
     fitting, result = timed(fit, model, args, seed=0, progress_bar=False)
     refining, draws = timed(result.refine, seed=0, progress_bar=False)
-    return fitting, refining, {site: x.numpy() for site, x in draws.samples.items()}
+    return fitting, refining, {site: x.numpy() for site, x in draws.get_samples().items()}
 
 
 def nuts(name: str) -> tuple[float, dict[str, np.ndarray]]:
