@@ -1,4 +1,4 @@
-"""The interpreter's elementary functions, without branches and good to a few units of rounding."""
+"""The interpreter's elementary functions, good to a few units of rounding."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,7 @@ _ROUNDER = 1.5 * 2.0**52  # adding this leaves a number's nearest integer in the
 #: Constants in pieces whose products with a moderate integer are exact.
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
 _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
-_EXPM1 = [1 / math.factorial(k) for k in range(1, 14)]
+_EXPM1 = [1 / math.factorial(k) for k in range(1, 13)]
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510)
 _STIRLING = 8  # from here on, the asymptotic series of the gamma functions are exact to rounding
 
@@ -21,12 +21,20 @@ def _nearest(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def exp(x: Lanes) -> Lanes:
-    x = (x < -746.0).choose(-746.0, (x > 710.0).choose(710.0, x))
     k, power = _nearest(x * (1 / math.log(2)))
     rest = k.fma(-_LN2[1], k.fma(-_LN2[0], x))
-    half = power >> 1  # two factors, so that each is in range where the result is not
-    first, second = (((part + 1023) << 52).real() for part in (half, power - half))
-    return rest.polynomial(_EXPM1).fma(rest, 1.0) * first * second
+    near = rest.polynomial(_EXPM1).fma(rest, 1.0)
+
+    def extreme() -> Lanes:
+        half = power >> 1  # two factors, so that each is in range where the result is not
+        value = near * _two_to(half) * _two_to(power - half)
+        return (x < -746.0).choose(0.0, (x > 710.0).choose(math.inf, value))
+
+    return (abs(x) > 707.0).rarely(extreme, near * _two_to(power))
+
+
+def _two_to(power: Lanes) -> Lanes:
+    return ((power + 1023) << 52).real()
 
 
 def expm1(x: Lanes) -> Lanes:

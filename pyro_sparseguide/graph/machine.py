@@ -19,7 +19,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..linalg.jit import kernel
+from ..linalg.jit import bare_kernel
 from .functions import FUNCTIONS
 from .lanes import LANES, REALS, WORD, Lanes, splat, transpose
 
@@ -33,14 +33,13 @@ WIDTH = 22
 
 #: Codes below ``SINGLE`` are ``d = a * b + c``, with these flags. Data have one number for all
 #: lanes. A fixed operand has one row for all elements, and is loaded once.
-INDEXED, A_IS_FIXED, B_IS_FIXED, B_IS_DATA, C_IS_FIXED, C_IS_DATA, REDUCES = (
-    1 << k for k in range(7)
-)
-SINGLE = 128  # the same for one element, which needs no loop
+INDEXED, A_IS_FIXED, B_IS_FIXED, B_IS_DATA, C_IS_FIXED, C_IS_DATA = (1 << k for k in range(6))
+REDUCES, SCATTERS = 64, 128  # c is d, and is fixed or is indexed
+SINGLE = 256  # the same for one element, which needs no loop
 _PRODUCTS = (0, B_IS_FIXED, B_IS_DATA, A_IS_FIXED | B_IS_DATA)
 _VARIANTS = [
     *map(sum, itertools.product(_PRODUCTS, (0, C_IS_FIXED, C_IS_DATA, REDUCES))),
-    *map(sum, itertools.product([INDEXED], (0, B_IS_DATA), (0, C_IS_DATA, REDUCES))),
+    *map(sum, itertools.product([INDEXED], (0, B_IS_DATA), (0, C_IS_DATA, REDUCES, SCATTERS))),
 ]
 CODES = {"fma": 0} | {name: SINGLE + 1 + k for k, name in enumerate(FUNCTIONS)}
 
@@ -78,6 +77,9 @@ class _Emitter:
         a = self._operand(1, indexed, False, flags & A_IS_FIXED)
         b = self._operand(2, indexed, flags & B_IS_DATA, flags & B_IS_FIXED)
         c = self._operand(3, indexed, flags & C_IS_DATA, flags & C_IS_FIXED)
+        if flags & SCATTERS:
+            self._scatter(d, lambda i: a(i) * b(i))
+            return
         if not flags & REDUCES:
             self._loop(lambda i: (d(i), a(i) * b(i) + c(i)))
             return
@@ -86,6 +88,27 @@ class _Emitter:
         self._loop(lambda i: (total, a(i) * b(i) + self._load(total)))
         place = builder.gep(self.arena, [self._base(0)])
         builder.store((self._load(place) + self._load(total)).value, place)
+
+    def _scatter(self, d: Callable[[Any], Any], term: Callable[[Any], Lanes]) -> None:
+        """Rows of one group often follow each other. Their sum is then carried along, as reading
+        back what was just written would make each addition wait three times as long."""
+        builder = self.builder
+        total, last = (
+            cgutils.alloca_once(builder, REALS),
+            cgutils.alloca_once(builder, self.arena.type),
+        )
+        builder.store(self.arena.type(None), last)
+
+        def body(i: Any) -> tuple[Any, Lanes]:
+            place = d(i)
+            same = builder.icmp_unsigned("==", place, builder.load(last))
+            stored = builder.load(builder.select(same, self.arena, place))
+            value = Lanes(builder, builder.select(same, builder.load(total), stored)) + term(i)
+            builder.store(value.value, total)
+            builder.store(place, last)
+            return place, value
+
+        self._loop(body)
 
     def _map(self, function: Callable[..., Lanes]) -> None:
         arity = len(inspect.signature(function).parameters)
@@ -145,6 +168,7 @@ def _execute(typing, code, arena, data, indices, first, last, start, shift):  # 
     """Run instructions ``first`` to ``last`` on the tile at ``start``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.function.attributes.add("optsize")  # unrolled, loops compile and run slower
         arrays = zip(signature.args[:4], args)
         table, *memory = (context.make_array(t)(context, builder, x).data for t, x in arrays)
         with cgutils.for_range(builder, args[5], start=args[4]) as loop:
@@ -259,7 +283,7 @@ def _build_sweep() -> Callable[..., None]:
                     False,
                 )
 
-    return kernel(sweep)
+    return bare_kernel(sweep)
 
 
 sweep = _build_sweep()

@@ -230,6 +230,7 @@ def _encode(instructions: list[Instruction], plan: Plan, constants: int) -> np.n
         + machine.B_IS_FIXED * fixed[:, 2]
         + machine.B_IS_DATA * is_data[:, 2]
         + np.where(reduces, machine.REDUCES, machine.C_IS_FIXED * fixed[:, 3])
+        + machine.SCATTERS * ((index[:, 0] > 0) & (operands[:, 0] == operands[:, 3]))
         + machine.C_IS_DATA * is_data[:, 3]
     )
     flags[(table[:, 1] == 1) & ~indexed & ~is_data.any(1)] = machine.SINGLE

@@ -61,7 +61,11 @@ class _Pruner:
         elif type(operand) is range:
             self.weights[at(operand)] += weights
         elif not is_constant(operand):
-            np.add.at(self.weights, operand, weights)
+            low, high = int(operand.min()), int(operand.max()) + 1
+            if high - low > 8 * len(operand):
+                np.add.at(self.weights, operand, weights)
+            else:  # many times quicker, if the elements lie close together
+                self.weights[low:high] += np.bincount(operand - low, weights, high - low)
         elif type(operand) is not float or operand:
             self.constant += float(_times(weights, operand).sum())
 

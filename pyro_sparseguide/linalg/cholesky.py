@@ -1,9 +1,11 @@
 """Numeric Cholesky on a fixed pattern, with dense trailing blocks handed to BLAS."""
 
+import math
+
 import numpy as np
 import torch
 
-from .jit import kernel
+from .jit import bare_kernel
 from .pattern import Pattern
 
 
@@ -20,7 +22,7 @@ def cholesky(
     entries, rows, columns = pattern.tail_entries(tail)
     block = np.zeros((tail, tail))  # held transposed, so that a column is contiguous
     block[columns, rows] = values[entries]
-    if not _eliminate(pattern.starts, pattern.rows, values, block, *_hubs(pattern)):
+    if not _add_columns(pattern.starts, pattern.rows, values, values, block, *_hubs(pattern), True):
         return None
     _add_hubs(pattern, values, -1.0, block)
     count, upper = tail - spared, torch.from_numpy(block)
@@ -42,7 +44,7 @@ def gram(pattern: Pattern, values: np.ndarray) -> np.ndarray:
     entries, rows, columns = pattern.tail_entries(size)
     tail = dense_block(pattern, values, size)
     block, out = (tail @ tail.T).numpy(), np.zeros(pattern.nnz)
-    _add_columns(pattern.starts, pattern.rows, values, out, block, *_hubs(pattern))
+    _add_columns(pattern.starts, pattern.rows, values, out, block, *_hubs(pattern), False)
     _add_hubs(pattern, values, 1.0, block)
     out[entries] = block[columns, rows]
     return out
@@ -67,53 +69,7 @@ def _add_hubs(pattern: Pattern, values: np.ndarray, sign: float, block: np.ndarr
         block[-pattern.hubs :, -pattern.hubs :] += sign * (panel.T @ panel).numpy()
 
 
-@kernel
-def _add_column(
-    starts: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    j: int,
-    sign: float,
-    out: np.ndarray,
-    block: np.ndarray,
-    hubs: int,
-) -> None:
-    """Add the outer product of column ``j``, below its diagonal, to the later columns."""
-    first, end = len(starts) - 1 - len(block), starts[j + 1]
-    for p in range(starts[j] + 1, end - hubs):
-        k, weight = rows[p], sign * values[p]
-        if k >= first:
-            for r in range(p, end):
-                block[k - first, rows[r] - first] += weight * values[r]
-        else:
-            q = starts[k]
-            for r in range(p, end):
-                while rows[q] != rows[r]:
-                    q += 1
-                out[q] += weight * values[r]
-
-
-@kernel
-def _eliminate(
-    starts: np.ndarray,
-    rows: np.ndarray,
-    values: np.ndarray,
-    block: np.ndarray,
-    hubs: int,
-    held: np.ndarray,
-) -> bool:
-    for j in range(len(starts) - 1 - len(block)):
-        if not values[starts[j]] > 0:
-            return False
-        root = np.sqrt(values[starts[j]])
-        values[starts[j]] = root
-        for p in range(starts[j] + 1, starts[j + 1]):
-            values[p] /= root
-        _add_column(starts, rows, values, j, -1.0, values, block, hubs * held[j])
-    return True
-
-
-@kernel
+@bare_kernel
 def _add_columns(
     starts: np.ndarray,
     rows: np.ndarray,
@@ -122,8 +78,35 @@ def _add_columns(
     block: np.ndarray,
     hubs: int,
     held: np.ndarray,
-) -> None:
-    for j in range(len(starts) - 1 - len(block)):
-        for p in range(starts[j], starts[j + 1]):
-            out[p] += values[p] * values[starts[j]]
-        _add_column(starts, rows, values, j, 1.0, out, block, hubs * held[j])
+    factor: bool,
+) -> bool:
+    """Add each column's outer product to ``out``, whose last columns are held in ``block``.
+
+    :param factor: scale each column by its pivot first, and subtract. ``out`` is then ``values``.
+    """
+    first, one = np.uint64(len(starts) - 1 - len(block)), np.uint64(1)
+    for j in range(first):
+        head, end = np.uint64(starts[j]), np.uint64(starts[j + one])
+        pivot = values[head]
+        if factor:
+            if not pivot > 0:
+                return False
+            root = math.sqrt(pivot)
+            for p in range(head + one, end):
+                values[p] /= root
+            values[head] = root
+        else:
+            for p in range(head, end):
+                out[p] += values[p] * pivot
+        for p in range(head + one, end - np.uint64(hubs * held[j])):
+            k, weight = np.uint64(rows[p]), -values[p] if factor else values[p]
+            if k >= first:
+                for r in range(p, end):
+                    block[k - first, np.uint64(rows[r]) - first] += weight * values[r]
+            else:
+                q = np.uint64(starts[k])
+                for r in range(p, end):
+                    while rows[q] != rows[r]:
+                        q += one
+                    out[q] += weight * values[r]
+    return True

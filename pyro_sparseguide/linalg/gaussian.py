@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .inverse import marginal_variances
-from .jit import kernel
+from .jit import bare_kernel
 from .pattern import Pattern
 from .triangular import solve
 
@@ -91,7 +91,7 @@ def chunks(count: int, width: int) -> list[slice]:
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-@kernel
+@bare_kernel
 def _add_ancestors(starts: np.ndarray, rows: np.ndarray, wanted: np.ndarray) -> None:
     for j in range(len(wanted)):
         if wanted[j] and starts[j + 1] - starts[j] > 1:

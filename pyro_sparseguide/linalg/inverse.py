@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from .cholesky import dense_block
-from .jit import kernel
+from .jit import bare_kernel, kernel
 from .pattern import Pattern
 
 
@@ -57,7 +57,7 @@ def precondition_columns(
     return out, np.add.reduceat(out * gradient, pattern.starts[:-1])
 
 
-@kernel
+@bare_kernel
 def _recurse(
     starts: np.ndarray,
     rows: np.ndarray,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .jit import kernel
+from .jit import bare_kernel
 
 _LEAST_DENSE_TAIL = 48  # a smaller block is quicker in the sparse kernels than in BLAS
 _LEAST_HUBS = 32  # and so are fewer full rows
@@ -29,7 +29,7 @@ class Pattern:
             raise ValueError("Invalid pattern: its indices must be vectors of integers.")
         self.starts, self.rows, self.order = (np.array(a, dtype=np.int64) for a in arrays)
         self.dim, self.nnz = len(self.order), len(self.rows)
-        fault = _find_fault(self.starts, self.rows, self.order)
+        fault = _find_fault(self.starts, self.rows, self.order, np.zeros(self.dim, bool))
         if fault:
             raise ValueError(f"Invalid pattern: {_FAULTS[fault]}.")
         self.row_coordinates = self.order[self.rows]
@@ -103,7 +103,9 @@ class Pattern:
 
     def locate(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The entry joining each pair of coordinates, or -1 where there is none."""
-        return _locate(self.starts, self.rows, self.position[a], self.position[b])
+        found = self.position[a]
+        _locate(self.starts, self.rows, found, self.position[b])
+        return found
 
     def restrict(self, coordinates: np.ndarray) -> tuple["Pattern", np.ndarray]:
         """The pattern on sorted ``coordinates``, and its entries' places in this one.
@@ -146,10 +148,9 @@ _FAULTS = (
 )
 
 
-@kernel
-def _find_fault(starts: np.ndarray, rows: np.ndarray, order: np.ndarray) -> int:
+@bare_kernel
+def _find_fault(starts: np.ndarray, rows: np.ndarray, order: np.ndarray, seen: np.ndarray) -> int:
     dim = len(order)
-    seen = np.zeros(dim, np.bool_)
     for c in order:
         if c < 0 or c >= dim or seen[c]:
             return 1
@@ -177,11 +178,11 @@ def _find_fault(starts: np.ndarray, rows: np.ndarray, order: np.ndarray) -> int:
     return 0
 
 
-@kernel
-def _locate(starts: np.ndarray, rows: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    found = np.empty(len(a), np.int64)
+@bare_kernel
+def _locate(starts: np.ndarray, rows: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    """Replace ``a[k]`` with the entry that joins it and ``b[k]``."""
     for k in range(len(a)):
-        column, row = min(a[k], b[k]), max(a[k], b[k])
+        column, row = (a[k], b[k]) if a[k] < b[k] else (b[k], a[k])
         low, high = starts[column], starts[column + 1] - 1
         while low < high:
             middle = (low + high) // 2
@@ -189,5 +190,4 @@ def _locate(starts: np.ndarray, rows: np.ndarray, a: np.ndarray, b: np.ndarray) 
                 low = middle + 1
             else:
                 high = middle
-        found[k] = low if rows[low] == row else -1
-    return found
+        a[k] = low if rows[low] == row else -1

@@ -6,7 +6,7 @@ A *graph* here is a symmetric boolean ``scipy.sparse.csr_array``; its diagonal i
 import numpy as np
 import scipy.sparse as sp
 
-from .jit import kernel
+from .jit import bare_kernel, kernel
 from .pattern import Pattern
 
 
@@ -18,16 +18,15 @@ def graph_arrays(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
 def count_entries(graph: sp.csr_array, order: np.ndarray, limit: int) -> int:
     """Entries of the exact factor, diagonal included; counting stops soon after ``limit``."""
     counts = np.zeros(len(order), np.int64)
-    return _walk_rows(*graph_arrays(graph), order, limit, counts, np.empty(0, np.int64))
+    return _walk(graph, order, limit, counts, np.empty(0, np.int64))
 
 
 def exact_pattern(graph: sp.csr_array, order: np.ndarray) -> Pattern:
     """The graph's entries and all their fill."""
-    arrays = graph_arrays(graph)
     counts = np.zeros(len(order), np.int64)
-    nnz = _walk_rows(*arrays, order, np.iinfo(np.int64).max, counts, np.empty(0, np.int64))
+    nnz = _walk(graph, order, np.iinfo(np.int64).max, counts, np.empty(0, np.int64))
     starts, rows = np.append(0, np.cumsum(counts)), np.empty(nnz, np.int64)
-    _walk_rows(*arrays, order, nnz, starts[:-1].copy(), rows)
+    _walk(graph, order, nnz, starts[:-1].copy(), rows)
     return Pattern(starts, rows, order)
 
 
@@ -48,7 +47,14 @@ def truncated_pattern(graph: sp.csr_array, order: np.ndarray, max_nnz: int) -> P
     return Pattern(starts, kept[np.arange(width) < counts[:, None]], order)
 
 
-@kernel
+def _walk(
+    graph: sp.csr_array, order: np.ndarray, limit: int, cursor: np.ndarray, rows: np.ndarray
+) -> int:
+    scratch = np.full((3, len(order)), -1)
+    return _walk_rows(*graph_arrays(graph), order, limit, cursor, rows, *scratch)
+
+
+@bare_kernel
 def _walk_rows(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -56,13 +62,14 @@ def _walk_rows(
     limit: int,
     cursor: np.ndarray,
     rows: np.ndarray,
+    position: np.ndarray,
+    parent: np.ndarray,
+    visited: np.ndarray,
 ) -> int:
     """Visit each row's subtree of the elimination tree; write entries if ``rows`` has room."""
     dim = len(order)
-    position = np.empty(dim, np.int64)
     for i in range(dim):
         position[order[i]] = i
-    parent, visited = np.full(dim, -1), np.full(dim, -1)
     write, total = len(rows) > 0, dim
     for i in range(dim):
         if write:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .jit import in_threads, kernel
+from .jit import bare_kernel, in_threads
 from .pattern import Pattern
 
 
@@ -61,7 +61,7 @@ def _apply(in_place: Callable, pattern: Pattern, values: np.ndarray, x: np.ndarr
 # each column's dependence on the last. Unsigned indices spare Numba's test for negative ones.
 
 
-@kernel
+@bare_kernel
 def forward_solve(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
     starts, rows, one = starts.view(np.uint64), rows.view(np.uint64), np.uint64(1)
     whole = len(x) // 4 * 4
@@ -86,7 +86,7 @@ def forward_solve(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: n
                 a[rows[p]] -= values[p] * ya
 
 
-@kernel
+@bare_kernel
 def backward_solve(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray) -> None:
     starts, rows, one = starts.view(np.uint64), rows.view(np.uint64), np.uint64(1)
     whole = len(x) // 4 * 4
@@ -111,7 +111,7 @@ def backward_solve(starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: 
             a[rows[starts[j]]] = ya * (1.0 / values[starts[j]])
 
 
-@kernel
+@bare_kernel
 def forward_multiply(
     starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray
 ) -> None:
@@ -124,7 +124,7 @@ def forward_multiply(
                 a[rows[p]] += values[p] * own
 
 
-@kernel
+@bare_kernel
 def backward_multiply(
     starts: np.ndarray, rows: np.ndarray, values: np.ndarray, x: np.ndarray
 ) -> None:
@@ -137,7 +137,7 @@ def backward_multiply(
             a[rows[starts[j]]] = total
 
 
-@kernel
+@bare_kernel
 def add_outer(
     starts: np.ndarray, rows: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray
 ) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.jit import kernel
+from ..linalg.jit import bare_kernel
 from ..linalg.symbolic import graph_arrays
 
 _MOST_WORK = 1e9
@@ -33,7 +33,8 @@ class Colouring(Sequence):
         work = np.cumsum((graph @ counts.astype(float))[ranked[::-1]])
         alone = max(int((degree > dim / 2).sum()), int((work > _MOST_WORK).sum()))
         starts = np.append(0, np.cumsum(counts))
-        self.colours = _colour(*graph_arrays(graph), starts, columns, ranked, alone)
+        self.colours, taken = np.full(dim, -1), np.full(dim + 1, -1)
+        _colour(*graph_arrays(graph), starts, columns, ranked, alone, self.colours, taken)
         order = np.argsort(self.colours[columns], kind="stable")
         self.rows, self.columns = rows[order], columns[order]
         self._starts = np.append(0, np.cumsum(np.bincount(self.colours[columns])))
@@ -50,7 +51,7 @@ class Colouring(Sequence):
         return slice(self._starts[k], self._starts[k + 1])
 
 
-@kernel
+@bare_kernel
 def _colour(
     indptr: np.ndarray,
     indices: np.ndarray,
@@ -58,11 +59,12 @@ def _colour(
     above: np.ndarray,
     ranked: np.ndarray,
     alone: int,
-) -> np.ndarray:
+    colours: np.ndarray,
+    taken: np.ndarray,
+) -> None:
     """Greedy in rank order. The first ``alone`` coordinates get colours of their own."""
-    colours, taken = np.full(len(ranked), -1), np.full(len(ranked) + 1, -1)
-    for k, v in enumerate(ranked):
-        colour = min(k, alone)
+    for k in range(len(ranked)):
+        v, colour = ranked[k], k if k < alone else alone
         if k >= alone:
             for p in range(indptr[v], indptr[v + 1]):
                 for q in range(above_starts[indices[p]], above_starts[indices[p] + 1]):
@@ -70,4 +72,3 @@ def _colour(
             while taken[colour] == v:
                 colour += 1
         colours[v] = colour
-    return colours

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.jit import kernel
+from ..linalg.jit import bare_kernel
 from ..linalg.symbolic import graph_arrays
 
 _MOST_ITEMS = 60_000_000  # past this, a new set is taken to hold everything, to bound the memory
@@ -53,7 +53,10 @@ class Sets:
 
     def unite(self, size: int, rows: np.ndarray, names: np.ndarray) -> np.ndarray:
         """For each of ``size`` rows, the union of the sets that are listed against it."""
-        return self._unions(*_group(size, rows.astype(np.int64), names.astype(np.int64)))
+        offsets = np.append(0, np.cumsum(np.bincount(rows, minlength=size)))
+        ordered = (rows[1:] >= rows[:-1]).all()
+        names = names if ordered else names[np.argsort(rows, kind="stable")]
+        return self._unions(offsets, names.astype(np.int64))
 
     def _unions(self, offsets: np.ndarray, names: np.ndarray) -> np.ndarray:
         size = len(offsets) - 1
@@ -84,9 +87,16 @@ class Sets:
         used = self.starts[: self.count + 1]
         table = (np.ones(used[-1], bool), self.items[: used[-1]], used)
         holders = sp.csr_array(table, shape=(self.count, self.dim))[left].tocsc()
-        starts, neighbours = _join(*graph_arrays(holders), right, self.starts, self.items, limit)
-        if starts[-1] > limit:
-            return None
+        starts, neighbours, room = np.zeros(self.dim + 1, np.int64), np.empty(0, np.int64), 9
+        while not len(neighbours) or starts[-1] + self.dim > len(neighbours):
+            neighbours, mark = (
+                np.empty(min(room * self.dim, limit + 2 * self.dim), np.int64),
+                np.full(self.dim, -1),
+            )
+            _join(*graph_arrays(holders), right, self.starts, self.items, starts, neighbours, mark)
+            room *= 8
+            if starts[-1] > limit:
+                return None
         data = np.ones(starts[-1], bool)
         half = sp.csr_array((data, neighbours[: starts[-1]], starts), shape=(self.dim, self.dim))
         graph = half + half.T
@@ -101,22 +111,7 @@ class Sets:
         _rehash(self.starts, self.items, self._table, self.dim + 1, self.count)
 
 
-@kernel
-def _group(size: int, rows: np.ndarray, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    offsets = np.zeros(size + 2, np.int64)
-    for k in range(len(rows)):
-        offsets[rows[k] + 2] += names[k] > 0
-    for i in range(size):
-        offsets[i + 2] += offsets[i + 1]
-    grouped = np.empty(offsets[-1], np.int64)
-    for k in range(len(rows)):
-        if names[k] > 0:
-            grouped[offsets[rows[k] + 1]] = names[k]
-            offsets[rows[k] + 1] += 1
-    return offsets[:-1], grouped
-
-
-@kernel
+@bare_kernel
 def _slot(starts: np.ndarray, items: np.ndarray, table: np.ndarray, low: int, high: int) -> int:
     """Where the set ``items[low:high]`` is in the table, or the empty slot where it belongs."""
     code = 0
@@ -134,13 +129,13 @@ def _slot(starts: np.ndarray, items: np.ndarray, table: np.ndarray, low: int, hi
     return slot
 
 
-@kernel
+@bare_kernel
 def _rehash(starts: np.ndarray, items: np.ndarray, table: np.ndarray, low: int, high: int) -> None:
     for name in range(low, high):
         table[_slot(starts, items, table, starts[name], starts[name + 1])] = name
 
 
-@kernel
+@bare_kernel
 def _unite(
     offsets: np.ndarray,
     names: np.ndarray,
@@ -168,7 +163,9 @@ def _unite(
             out[i] = out[i - 1] if repeat else largest
             continue
         head = end = starts[count]
-        if count + 2 > len(starts) or head + min(total, len(mark)) > len(items):
+        if count + 2 > len(starts) or head + (total if total < len(mark) else len(mark)) > len(
+            items
+        ):
             return i, count
         # Collect what the largest set lacks. Often that is nothing, and it is the answer.
         for k in range(low, high):
@@ -186,12 +183,15 @@ def _unite(
         if end == head:
             out[i] = largest
             continue
-        if end - head > 16:
-            items[head:end] = items[head:end][np.argsort(items[head:end], kind="mergesort")]
-        for p in range(head + 1, end if end - head <= 16 else 0):
-            while p > head and items[p - 1] > items[p]:
-                items[p - 1], items[p] = items[p], items[p - 1]
-                p -= 1
+        gap = 1  # Shell's sort: NumPy's would take Numba longer to compile than all else
+        while 9 * gap < end - head:
+            gap = 3 * gap + 1
+        while gap:
+            for p in range(head + gap, end):
+                while p >= head + gap and items[p - gap] > items[p]:
+                    items[p - gap], items[p] = items[p], items[p - gap]
+                    p -= gap
+            gap //= 3
         a, b = end - 1, starts[largest + 1] - 1  # merge the two, from the back
         end += most
         for p in range(end - 1, head - 1, -1):
@@ -209,21 +209,22 @@ def _unite(
     return len(out), count
 
 
-@kernel
+@bare_kernel
 def _join(
     offsets: np.ndarray,
     holders: np.ndarray,
     right: np.ndarray,
     starts: np.ndarray,
     items: np.ndarray,
-    limit: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    dim = len(offsets) - 1
-    row_starts, mark = np.zeros(dim + 1, np.int64), np.full(dim, -1)
-    found, count = np.empty(8 * dim, np.int64), 0
+    row_starts: np.ndarray,
+    found: np.ndarray,
+    mark: np.ndarray,
+) -> None:
+    """It stops once ``found`` has no room for a full row. The last start is the count so far."""
+    dim, count = len(offsets) - 1, 0
     for i in range(dim):
         if count + dim > len(found):
-            found = np.concatenate((found, found))
+            break
         for k in range(offsets[i + 1] - 1, offsets[i] - 1, -1):
             if count - row_starts[i] == dim:
                 break
@@ -232,7 +233,4 @@ def _join(
                     mark[items[p]], found[count] = i, items[p]
                     count += 1
         row_starts[i + 1] = count
-        if count > limit:
-            row_starts[dim] = count
-            break
-    return row_starts, found
+    row_starts[dim] = count
