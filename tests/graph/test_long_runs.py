@@ -56,5 +56,6 @@ def test_a_loop_of_unknown_length_and_a_recursion_have_limits_too(monkeypatch):
 )
 def test_a_long_trace_shows_a_bar(monkeypatch, capsys, steps, show, shown):
     monkeypatch.setattr(tracing, "_LONG_TRACE", 1000)
-    fit(loop_models.smoothing, loop_models.smoothing_data(steps), progress_bar=show, correct=False)
+    joint = traced(loop_models.smoothing, *loop_models.smoothing_data(steps)).joint
+    tracing.TracedModel(joint, show=show)
     assert ("trace: " in capsys.readouterr().err) == shown
