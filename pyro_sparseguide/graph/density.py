@@ -151,6 +151,8 @@ class CompiledDensity:
             elif not self._learn(points[rows[0]]):
                 left.append(rows[0])
                 rows = rows[1:]
+        usual = [engine for engine, own in served if 2 * len(own) > len(points)]
+        self._engines.sort(key=lambda engine: engine not in usual)  # the first costs least
         return served, left
 
     def _learn(self, point: np.ndarray) -> bool:

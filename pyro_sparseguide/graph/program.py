@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from . import machine
+from .calls import make_calls
 from .derive import Instruction, prune
 from .lanes import LANES
 from .machine import TILE, sweep
@@ -28,7 +29,6 @@ class _Program:
     code: np.ndarray
     #: Tables of segments for the interpreter, between which a call is made or differentiated.
     pieces: list[np.ndarray]
-    calls: list[Call]
     #: The row after its registers, where its constants begin, and their values.
     row: int
     constants: np.ndarray
@@ -98,9 +98,18 @@ class Engine:
             lanes = LANES if len(vectors) else min(len(arrays[0]), LANES)
             layers = torch.from_numpy(batches)[:, : self._layers * plan.layer, :lanes]
             rounds = -(-len(vectors) * width // LANES)
-            calls = _make_calls(program.calls, layers.split(plan.layer, 1), rounds, order)
+            layers = layers.unflatten(1, (-1, plan.layer))[:, : 2 + 2 * rounds]
+            calls = make_calls(self.calls, layers, order != VALUE)
             for k, piece in enumerate(program.pieces):
-                sweep(program.code, piece, *fixed, *arrays, width, k == 0, k == len(program.calls))
+                sweep(
+                    program.code,
+                    piece,
+                    *fixed,
+                    *arrays,
+                    width,
+                    k == 0,
+                    k == len(program.pieces) - 1,
+                )
                 next(calls, None)
             slopes[:, rows] = arrays[3]
         return values, slopes
@@ -123,10 +132,9 @@ class Engine:
     def _assemble(self, order: int) -> _Program:
         instructions: list[Instruction] = []
         pieces: list[list[tuple[int, ...]]] = [[]]
-        calls, registers = [], 0
+        registers = 0
         for step in _schedule(self._plan, order):
             if isinstance(step, Call):
-                calls.append(step)
                 pieces.append([])
             elif step[1] or step[2]:
                 length, once, each = step
@@ -140,7 +148,7 @@ class Engine:
         tables = [np.array(piece, np.int64).reshape(-1, 4) for piece in pieces]
         row, constants = self._rows + registers, np.array(self._plan.code.constants)
         self._rows = row + len(constants)
-        return _Program(_encode(instructions, self._plan, row), tables, calls, row, constants)
+        return _Program(_encode(instructions, self._plan, row), tables, row, constants)
 
 
 def _width(count: int) -> int:
@@ -236,55 +244,3 @@ def _encode(instructions: list[Instruction], plan: Plan, constants: int) -> np.n
     flags[(table[:, 1] == 1) & ~indexed & ~is_data.any(1)] = machine.SINGLE
     table[:, 0] = np.where(codes, codes, flags)
     return table
-
-
-def _make_calls(
-    calls: list[Call], layers: tuple[torch.Tensor, ...], rounds: int, order: int
-) -> Iterator[None]:
-    """Make each call, then differentiate each, pausing after every one.
-
-    :param layers: each of shape ``(batches, rows, lanes)``.
-    """
-    batches, _, lanes = layers[0].shape
-
-    def read(layer: int, rows: np.ndarray) -> torch.Tensor:
-        picked = layers[layer].index_select(1, torch.from_numpy(rows).view(-1))
-        return picked.transpose(1, 2).reshape(-1, rows.shape[1])
-
-    def write(layer: int, rows: np.ndarray, found: torch.Tensor | None, add: bool) -> None:
-        if found is not None:
-            store = layers[layer].index_add_ if add else layers[layer].index_copy_
-            index = torch.from_numpy(rows).view(-1).long()
-            store(1, index, found.detach().reshape(batches, lanes, -1).transpose(1, 2))
-
-    made = []
-    for call in calls[: len(calls) // 2] if order else calls:
-        with torch.inference_mode(False), torch.set_grad_enabled(order > 0):
-            x = read(0, call.inputs).requires_grad_(order > 0)
-            y = call.function(x)
-            write(0, call.outputs, y, False)
-            probe = torch.zeros_like(y, requires_grad=True)
-            pulled = _pull([y], [probe], x, True) if rounds else None  # linear in the probe
-            for k in range(2, 2 + 2 * rounds, 2):
-                pushed = _pull([pulled], [read(k, call.inputs)], probe)
-                write(k, call.outputs, torch.zeros_like(y) if pushed is None else pushed, False)
-        made.append((call, x, y))
-        yield
-    for call, x, y in reversed(made if order else ()):
-        with torch.inference_mode(False), torch.enable_grad():
-            pulled = _pull([y], [read(1, call.outputs)], x, rounds > 0)
-            write(1, call.inputs, pulled, True)
-            for k in range(2, 2 + 2 * rounds, 2):
-                seeds = [read(k, call.inputs), read(k + 1, call.outputs)]
-                write(k + 1, call.inputs, _pull([pulled, y], seeds, x), True)
-        yield
-
-
-def _pull(
-    outputs: list, seeds: list[torch.Tensor], x: torch.Tensor, again: bool = False
-) -> torch.Tensor | None:
-    pairs = [(y, seed) for y, seed in zip(outputs, seeds) if y is not None and y.requires_grad]
-    if not pairs:
-        return None
-    options = {"retain_graph": True, "create_graph": again, "allow_unused": True}
-    return torch.autograd.grad([y for y, _ in pairs], x, [seed for _, seed in pairs], **options)[0]
