@@ -9,16 +9,17 @@ from ..progress import is_interrupt, progress
 from ..results.diagnosis import by_site
 from ..results.record import Correction, FitRecord
 from ..results.spaces import constrainer, open_space
-from ..sampling.correction import Attempt, correct
+from ..sampling.attempt import Attempt
+from ..sampling.correction import correct
 from ..sampling.diagnostics import DOUBTFUL_SCORE, measure_mismatch
 from ..sampling.space import Space
 from .confirm import check_answer
 from .stages import Fitted, Solution
 
 _SMALL_BUDGET = 1.5e9  # work that any model may take: a few seconds
-#: A natural step costs about this many gradients, and as many again for each entry of a column.
-_STEP_GRADIENTS = (14, 3.0)
-_SHARE_OF_FIT = 1.5  # at scale, with room for the last block of sweeps to end within twice
+#: A natural step costs about this many gradients, and the second number for each entry of a column.
+_STEP_GRADIENTS = (8, 2.0)
+_SHARE_OF_FIT = 1.2  # at scale, with room for the last block of sweeps to end within twice
 _CHECK_WORK = 1e8  # for the gradients that judge a Gaussian which could not be corrected
 
 

@@ -113,10 +113,8 @@ class FitResult(Posterior):
         with seeded(seed), progress(progress_bar, "refine", "gradients", "log p") as report:
             space = open_space(self._record, seed, with_graph=True)
             budget = max_gradients or int(np.clip(_REFINE_WORK // space.work, 4000, 40_000))
-            start = None
-            if self.corrected:
-                start = self._free_draws(num_chains, np.random.default_rng(seed))
-            run = refine(space, start, num_chains, Targets(min_ess, max_r_hat, budget), report)
+            rough = self._record.correction and self._record.correction.draws
+            run = refine(space, rough, num_chains, Targets(min_ess, max_r_hat, budget), report)
         draws = Draws(self._sparsity, self._bound, run)
         if not draws.converged:
             warnings.warn(describe_trouble(run, self._layout), ConvergenceWarning, stacklevel=2)

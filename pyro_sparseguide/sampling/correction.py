@@ -7,19 +7,23 @@ import numpy as np
 from scipy.special import logsumexp, ndtri
 
 from ..progress import Report
+from .attempt import Attempt
+from .collector import Collector
 from .ensemble import Ensemble
 from .evidence import estimate_evidence
+from .limit import correct_in_the_limit
 from .precision import LEVELS, SDS_IN_INTERVAL, Precision, measure_precision, weighted_quantiles
 from .space import Space
 from .survey import survey_scales
 from .warmup import warm_up
-from .weighted import Collector, WeightedDraws
 
 _EXACT = 0.02  # the SD of log p - log q below which no affordable run could tell the two apart
 _LEAST_GRADIENTS = 500  # with fewer, not even the warm-up ends
-_BATCH_WORK = 6e5  # for all chains' gradients: enough to hide Python's overhead
+_FULL_RUN = 6000  # gradients, about, that the chains need
+_MANY_LOCALS = 2500  # with which the globals are likely to be Gaussian
+_MOST_IN_THE_LIMIT = 64  # globals; a few dozen draws cannot tell the covariance of more
+_BATCH_WORK = 1.2e6  # for all chains' gradients: enough to hide Python's overhead
 _FIRST_DRAWS = 640  # trajectories before the first check; also what the locals get at the least
-_FIRST_DRAWS_IF_LARGE = 80  # only the globals are kept, and jumps give those many draws
 _TRIES = 2
 _MANY_TRIES = 7  # where it is the jumping coordinates that lack precision
 _GROWTH = (1.2, 2.5)  # of the run between checks
@@ -56,20 +60,6 @@ _SAME_SHIFT, _SAME_WIDTH = 0.1, 0.07
 Constrain = Callable[[np.ndarray], np.ndarray]
 
 
-class Attempt(NamedTuple):
-    """Masks and ``ess`` are by coordinate."""
-
-    draws: WeightedDraws | None = None
-    log_evidence: float | None = None
-    #: Why the answer has not been verified; empty if it has.
-    failure: str = ""
-    #: Where the draws are not to be trusted.
-    unsure: np.ndarray | None = None
-    #: Where, even so, they contradict the Gaussian.
-    moved: np.ndarray | None = None
-    ess: np.ndarray | None = None
-
-
 def correct(space: Space, constrain: Constrain, budget: float, report: Report) -> Attempt:
     """
     :param constrain: from rows of the watched coordinates to as many columns, as users see them.
@@ -79,9 +69,12 @@ def correct(space: Space, constrain: Constrain, budget: float, report: Report) -
     ratios = space.value(space.gaussian.place(noise)) - space.log_q(noise)
     if ratios.std() < _EXACT:
         return Attempt(log_evidence=float(logsumexp(ratios) - np.log(len(ratios))))
-    if budget < _LEAST_GRADIENTS * space.work:
+    dear = space.size > _MANY_LOCALS and budget < _FULL_RUN * space.work
+    if (space.large or dear) and len(space.watched) <= _MOST_IN_THE_LIMIT:
+        return correct_in_the_limit(space, budget, report)
+    if space.large or budget < _LEAST_GRADIENTS * space.work:
         return Attempt(failure="would take too long for this model")
-    chains = 2 ** int(np.clip(np.log2(_BATCH_WORK / space.work), 2 if space.large else 4, 6))
+    chains = 2 ** int(np.clip(np.log2(_BATCH_WORK / space.work), 4, 6))
     ensemble = Ensemble(space, survey_scales(space, budget / 2), chains)
     if not warm_up(ensemble, lambda: space.spent > 0.7 * budget):
         return Attempt(failure="did not settle")
@@ -97,9 +90,9 @@ def _sample(
     ensemble: Ensemble, constrain: Constrain, budget: float, report: Report
 ) -> tuple[Collector, Precision, list[np.ndarray]]:
     space, collector = ensemble.space, Collector(ensemble)
-    goal = (_FIRST_DRAWS_IF_LARGE if space.large else _FIRST_DRAWS) // ensemble.chains
+    goal = _FIRST_DRAWS // ensemble.chains
     jumping = np.isin(space.watched, np.append(ensemble.scales, ensemble.riders))
-    ensemble.tries = _MANY_TRIES if space.large and jumping.all() else _TRIES
+    ensemble.tries = _TRIES
 
     def exhausted() -> bool:
         return space.spent > budget or collector.numbers > _MOST_NUMBERS

@@ -19,8 +19,9 @@ from .survey import Survey, change
 #: Other globals jump with the scales while all together are this few, which gives them as many
 #: draws as there are tries. In more dimensions too few tries would succeed.
 _MOST_JUMPING = 5
-#: In a large model the globals are nearly Gaussian, and trajectories are too dear to rely on.
-_MOST_JUMPING_IF_LARGE = 16
+#: A chain whose own place has this much of the weight, so many times running, is stuck.
+_STUCK_WEIGHT, _STUCK_SWEEPS = 0.9, 3
+_ROWS = 32  # tried at a time: fewer waste the passes over the nodes, and more leave the cache
 _SCOUTS = 300  # draws of the proposal, among which new nodes are chosen
 #: An interval's ends depend on the draws beyond them, which get this much more than their share.
 _TAILS, _TAIL_BOOST = np.array([0.06, 0.94]), 8.0
@@ -51,13 +52,12 @@ class Ensemble:
         self.space, self.chains, self.transport = space, chains, survey and survey.transport
         self.scales = self.transport.scales if self.transport else np.empty(0, int)
         others = space.watched[~np.isin(space.watched, self.scales)]
-        most = _MOST_JUMPING_IF_LARGE if space.large else _MOST_JUMPING
         #: The coordinates whose ``z`` jumps with the scales.
-        self.riders = others if survey and len(space.watched) <= most else others[:0]
+        self.riders = others if survey and len(space.watched) <= _MOST_JUMPING else others[:0]
         self.hmc, self.tries = Hmc(space, self.scales), 2
         #: What the proposal is next fitted to.
         self.recent: list[Tries] = []
-        self._planned = np.empty((0, 0))
+        self._planned, self._stays = np.empty((0, 0)), np.zeros(chains, int)
         self._moments = np.empty(0), np.empty((0, 0))
         self.proposal, first = Proposal.single(*self._moments), np.empty((chains, 0))
         if survey:
@@ -84,7 +84,13 @@ class Ensemble:
         self.state, diverged = self.hmc.move(self.state, self._frame, learning, lenient)
         if self.transport is None:
             return Sweep(self.state.points[None], np.ones((1, self.chains)), diverged)
-        return Sweep(*self._jump(), diverged)
+        points, weights = self._jump()
+        # A place that a chain cannot leave is usually one where the map is poor.
+        self._stays = (self._stays + 1) * ((weights[0] > _STUCK_WEIGHT) | diverged)
+        for chain in np.flatnonzero(self._stays == _STUCK_SWEEPS)[:1]:
+            if self.transport.mend(self.state.points[chain, self.scales]):
+                self._reframe()
+        return Sweep(points, weights, diverged)
 
     def plan(self, sweeps: int) -> None:
         """Spread the tries of the coming sweeps evenly, which halves the variance in the tails."""
@@ -141,7 +147,8 @@ class Ensemble:
         return self.transport.frames(theta) if self.transport else FixedFrame(self.space.gaussian)
 
     def _visit(self, jumping: np.ndarray, z: np.ndarray) -> tuple[State, Frame]:
-        frame, z = self._frames(jumping[:, : len(self.scales)]), z.copy()
+        """The riders' part of ``z`` is overwritten."""
+        frame = self._frames(jumping[:, : len(self.scales)])
         z[:, self.riders] = jumping[:, len(self.scales) :]
         points = frame.place(z)
         return State(z, points, self.space.value(points)), frame
@@ -171,13 +178,16 @@ class Ensemble:
         jumping = np.vstack([own, fresh]).reshape(self.tries + 1, self.chains, -1)
         points = np.empty((self.tries + 1, *state.points.shape))
         values, volumes = np.empty((2, self.tries + 1, self.chains))
-        for k, row in enumerate(jumping):
-            tried, frame = self._visit(row, state.z) if k else (state, self._frame)
-            points[k], values[k], volumes[k] = (
-                tried.points,
-                tried.value,
-                space.total(frame.log_scales),
-            )
+        points[0], values[0] = state.points, state.value
+        volumes[0] = space.total(self._frame.log_scales)
+        at_once = 1 if space.large else max(_ROWS // self.chains, 1)
+        for k in range(1, self.tries + 1, at_once):
+            rows = slice(k, k + at_once)
+            count = len(jumping[rows])
+            tried, frame = self._visit(np.concatenate(jumping[rows]), np.tile(state.z, (count, 1)))
+            points[rows] = tried.points.reshape(count, self.chains, -1)
+            values[rows] = tried.value.reshape(count, -1)
+            volumes[rows] = space.total(frame.log_scales).reshape(count, -1)
         density = np.nan_to_num(values + volumes, nan=-np.inf, neginf=-np.inf)
         logs = density - self.proposal.log_prob(jumping.reshape(-1, own.shape[1])).reshape(
             density.shape

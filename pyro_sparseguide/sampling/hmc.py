@@ -18,6 +18,7 @@ _MOST_LEAPS = 128  # so that a collapsing step size cannot spend the budget on o
 _ACCEPTANCE = 0.8
 _QUARTER_TURN = math.pi / 2  # which takes a Gaussian draw to an independent one
 _LONGEST = 12.0  # turning for longer no more than doubles back
+_SANE = 0.01  # nats of energy error for each coordinate
 _JITTER = (0.7, 1.25)  # of each chain's step, so that no period or narrow place traps it
 _DIVERGENCE_PENALTY = 0.3  # as lost acceptance: the mean alone hides the chain that fares worst
 
@@ -56,22 +57,24 @@ class Hmc:
         for leap in range(leaps):
             both *= half_turn**2 if leap else half_turn
             y = np.ascontiguousarray(both.real)
-            gradient = space.gradient(frame.place(metric.to_z(y)))
+            gradient = space.gradient(frame.place(metric.to_z(y, state.z)))
             pull = metric.pull(space.complete(frame.pull(gradient)))
             both.imag += size * (pull + y)
         both *= half_turn
         self.gradients += leaps
-        z = metric.to_z(both.real)
+        z = metric.to_z(both.real, state.z)
         points = frame.place(z)
         value = space.value(points)
         error = np.nan_to_num(space.square(both.imag) / 2 - value - energy, nan=np.inf)
         chance, diverged = np.exp(-error.clip(0)), error > _DIVERGENCE
-        if lenient:
-            chance = np.maximum(chance, error < 1e-2 * space.size)
-        stay = ~(rng.random(chains) < chance)
+        stay = ~((rng.random(chains) < chance) | lenient & (error < _SANE * space.size))
         if learning:
             metric.observe(y[~stay], pull[~stay])
-            self._tune(chance.mean() - _DIVERGENCE_PENALTY * diverged.any())
+            if not lenient:
+                self._tune(chance.mean() - _DIVERGENCE_PENALTY * diverged.any())
+            elif (spread := np.nan_to_num(error.std())) > 1:
+                # The errors share a drift. Their spread grows as the step's square.
+                self.step_size *= max(spread**-0.5, 0.6)
         z[stay], points[stay], value[stay] = state.z[stay], state.points[stay], state.value[stay]
         return State(z, points, value), diverged
 

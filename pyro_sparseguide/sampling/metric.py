@@ -18,20 +18,22 @@ class Metric:
         small = space.dim <= _ALL_DENSE and space.ranks.size == 1
         dense = np.arange(space.dim) if small else space.watched
         self._dense = dense[~np.isin(dense, pinned)][-_MOST_DENSE:]
-        self.free = ~np.isin(np.arange(space.dim), pinned)
+        self._pinned, self.free = pinned, ~np.isin(np.arange(space.dim), pinned)
         self._centre, self._scale = np.zeros(space.dim), self.free.astype(float)
         self._root = self._inverse = np.eye(len(self._dense))
         self._forget()
 
-    def to_z(self, y: np.ndarray) -> np.ndarray:
+    def to_z(self, y: np.ndarray, like: np.ndarray) -> np.ndarray:
+        """The pinned coordinates are those of ``like``."""
         z = y * self._scale
         z[:, self._dense] = y[:, self._dense] @ self._root.T
         z += self._centre
+        z[:, self._pinned] = like[:, self._pinned]
         return z
 
     def to_y(self, z: np.ndarray) -> np.ndarray:
         y = z - self._centre
-        y /= np.where(self.free, self._scale, 1)
+        y /= np.where(self.free, self._scale, np.inf)
         y[:, self._dense] = y[:, self._dense] @ self._inverse.T
         return y
 
@@ -74,7 +76,7 @@ class Metric:
         covariance = back @ _power(half @ block[0] @ half, 0.5) @ back
         root = _power(covariance, 0.5, 1 / _MOST_CHANGE**2, _MOST_CHANGE**2)
         shift[dense], ratio[dense] = means[0, dense] + root @ root @ means[1, dense], 1
-        self._centre = self.to_z(shift[None])[0]
+        self._centre = self.to_z(shift[None], self._centre[None])[0]
         self._scale, self._root = self._scale * ratio, self._root @ root
         self._inverse = np.linalg.inv(self._root)
         self._forget()

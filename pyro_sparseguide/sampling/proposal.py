@@ -8,10 +8,11 @@ from scipy.special import gammaincinv, ndtri
 from scipy.stats import qmc
 
 _FREEDOM = 6.0  # tails heavier than the posterior's, or a chain that reaches them stays there
-_POOLED = 0.1  # of the overall covariance in each component, which keeps it from collapsing
+_POOLED = 0.02  # of the overall covariance in each component, which keeps it from collapsing
 _POINTS_PER_NUMBER = 8  # effective points for each fitted number, below which a component is noise
 _MOST_COMPONENTS = 3
-_ROUNDS = 8
+_NARROWED = 0.9  # or the overlapping tails of several components would waste tries
+_ROUNDS = 10
 
 
 class Proposal(NamedTuple):
@@ -83,7 +84,7 @@ def fit_proposal(points: np.ndarray, weights: np.ndarray, floor: np.ndarray) -> 
         owners += 1e-3 * weights
         shares = owners.sum(1)
         means, spreads = map(np.array, zip(*(moments(points, o / o.sum()) for o in owners)))
-        roots = np.linalg.cholesky(spreads + _POOLED * (covariance - spreads))
+        roots = _NARROWED * np.linalg.cholesky(spreads + _POOLED * (covariance - spreads))
         mixture = Proposal(shares / shares.sum(), means, roots)
         parts = mixture.log_parts(points)
         owners = np.exp(parts - np.logaddexp.reduce(parts, axis=0)) * weights

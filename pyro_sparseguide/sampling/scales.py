@@ -14,6 +14,7 @@ _DIFFUSE_CHANGE = 0.15
 _POINTED_CHANGE = 0.25
 _MOST_SCALES = 6  # in more dimensions, neither interpolation nor independent proposals work
 _MOST_CANDIDATES = 64
+_MOST_SUSPECTS = 10  # globals, of which every pair is tested
 #: A latent that is merely correlated with a scale shares its effect, but would not remove it.
 #: Logarithms also tend to have a long tail, which jumps cover better than HMC.
 _FAVOUR_LOGARITHMS = 2.5
@@ -30,6 +31,7 @@ def find_scales(space: Space) -> np.ndarray:
     # In the whitened space, the direction in which each candidate grows fastest.
     directions = {c: space.gaussian.whiten(np.arange(space.dim) == c) for c in candidates}
     favoured = set(candidates[np.isin(candidates, space.logarithms)])
+    few = len(candidates) <= _MOST_SUSPECTS and not space.large
 
     @cache
     def effect(c: int, *given: int) -> float:
@@ -37,7 +39,9 @@ def find_scales(space: Space) -> np.ndarray:
         for other in (*given, c):
             rest = _without(space, directions[other][None], held)
             held = np.vstack([held, rest / np.sqrt(space.square(rest))])
-        return _effect(space, held, probes) * (_FAVOUR_LOGARITHMS if c in favoured else 1)
+        others = [directions[k] for k in directions if few and k not in (c, *given)]
+        suspects = np.reshape(others, (-1, space.dim))
+        return _effect(space, held, probes, suspects) * (_FAVOUR_LOGARITHMS if c in favoured else 1)
 
     chosen, pool = list[int](), list(directions)
     while len(chosen) < min(_MOST_SCALES, space.size - 1):
@@ -59,16 +63,18 @@ def find_scales(space: Space) -> np.ndarray:
     return np.array(chosen, int)
 
 
-def _effect(space: Space, held: np.ndarray, probes: np.ndarray) -> float:
-    """Of the last held direction, as a multiple of what HMC copes with."""
+def _effect(space: Space, held: np.ndarray, probes: np.ndarray, suspects: np.ndarray) -> float:
+    """Of the last held direction, as a multiple of what HMC copes with.
+
+    :param suspects: directions in which a funnel is likeliest, and must not be left to chance.
+    """
     change = _change(space, held, _without(space, probes, held))
-    squares = space.square(change)
-    # One step of the power method finds a direction that stands out.
-    strongest = change[[squares.argmax()]] / np.sqrt(squares.max() + 1e-300)
-    pointed = space.square(_change(space, held, strongest))[0]
-    return float(
-        np.nan_to_num(max(squares.mean() / 2 / _DIFFUSE_CHANGE, pointed / _POINTED_CHANGE**2))
-    )
+    diffuse = space.square(change).mean() / 2 / _DIFFUSE_CHANGE
+    # One step of the power method finds any other direction that stands out.
+    tests = _without(space, np.vstack([change, suspects]), held)
+    tests /= np.sqrt(space.square(tests) + 1e-300)[:, None]
+    pointed = space.square(_change(space, held, tests)).max() / _POINTED_CHANGE**2
+    return float(np.nan_to_num(max(diffuse, pointed)))
 
 
 def _change(space: Space, held: np.ndarray, probes: np.ndarray) -> np.ndarray:

@@ -27,14 +27,17 @@ class Survey(NamedTuple):
     weights: np.ndarray
 
 
-def survey_scales(space: Space, budget: float) -> Survey | None:
+def first_transport(space: Space, budget: float) -> Transport | None:
     """``None`` if there are no scales, or Hessians are missing, useless or dearer than this."""
     if space.ranks.max(space.graph is None) or not len(scales := find_scales(space)):
         return None
     transport = Transport(space, scales)
-    if transport.least_work < budget and transport.begin():
-        return _explore(transport, space.spent + budget / 2)
-    return None
+    return transport if transport.least_work < budget and transport.begin() else None
+
+
+def survey_scales(space: Space, budget: float) -> Survey | None:
+    transport = first_transport(space, budget)
+    return _explore(transport, space.spent + budget / 2) if transport else None
 
 
 def _explore(transport: Transport, limit: float) -> Survey:

@@ -17,14 +17,16 @@ from .space import Space
 
 _FIRST_REACH = 2.5  # SDs of the fit, whose scales are nearly always too narrow
 _TOLERATED = 0.15  # nats of interpolation error in the bulk; more lowers the jumps' acceptance
-_FADING = 2.0  # nats of lower density that make an error matter e times less
+_FADING = 2.5  # nats of lower density that make an error matter e times less
 _DEEPEST = 10.0  # nats below the top, past which no interval is affected
 _NEIGHBOURS = 3  # nodes whose lessons are pooled, since one may have been guessed by luck
 _WORST_SURPRISE = 10.0  # nats; a wild guess says little of how rough the map is
 LONGEST_STRIDE = 2.0  # SDs from the nearest node; a guess further out may be beyond saving
 #: Even a smooth map needs nodes near the marginal's edge, or a long tail there would go unseen.
 _LEAST_ROUGHNESS = 0.4
-_MOST_NODES = 80
+_MOST_NODES = 96
+_PLANNED = 0.75  # of the room for nodes; the rest is kept for places where chains get stuck
+_CLOSEST = 0.1  # SDs between nodes, below which their own errors would make the map steep
 _MOST_NUMBERS = 6e7  # in all nodes together, unless the first ones need more
 _MOST_FAILURES = 6
 _PRODUCT_SPEED = 20  # multiply-adds of a matrix product in one unit of work
@@ -48,7 +50,7 @@ class Transport:
         self.nodes: list[_Node] = []
         self._chart, width = self._solver.chart, self._solver.chart.width
         self._width = space.ranks.sum(width)
-        room = max(min(_MOST_NODES, _MOST_NUMBERS // self._width), 2 * len(scales) + 3)
+        room = max(min(_MOST_NODES, _MOST_NUMBERS // self._width), 2 * len(scales) + 6)
         self._columns = np.empty((int(room), width))
         self._failed = np.empty((0, len(scales)))
 
@@ -116,23 +118,38 @@ class Transport:
             units = np.linalg.norm(between.white(np.array([n.unit for n in self.nodes])), axis=1)
             roughness = np.array([node.roughness for node in self.nodes]) / units**3
             feared = (
-                worth * roughness[near].mean(1).clip(least) * ignorance * (gap < LONGEST_STRIDE)
+                worth
+                * roughness[near].mean(1).clip(least)
+                * ignorance
+                * (gap < LONGEST_STRIDE)
+                * (gap > _CLOSEST)
             )
             for failed in self._failed:
                 feared[np.linalg.norm(between.white(theta - failed), axis=1) < gap] = 0
             if not feared.max(initial=0) > _TOLERATED or len(self._failed) >= _MOST_FAILURES:
                 return added
-            k = int(feared.argmax())
-            unit, start = theta[k] - self.nodes[near[k, 0]].theta, self.gaussian(theta[k])
-            if len(self.nodes) == len(self._columns) and not self._drop_furthest(gaps):
+            if len(self.nodes) >= _PLANNED * len(self._columns) and not self._drop_furthest(gaps):
                 return added
-            if solved := self._solver.solve(start):
-                surprise = min(solved.surprise, _WORST_SURPRISE)
-                self._keep(solved, surprise * gap[k] ** 3 / ignorance[k], unit)
-            else:
-                self._failed = np.vstack([self._failed, theta[k]])
-            self.measure_by(between.root)
+            self._solve_at(theta[feared.argmax()])
         return most
+
+    def mend(self, theta: np.ndarray) -> bool:
+        """Solve at a place that has proved troublesome, if there is room. True if it did."""
+        room = len(self.nodes) < len(self._columns) and len(self._failed) < _MOST_FAILURES
+        return (
+            room and self.interpolator.gaps(theta[None]).min() > _CLOSEST and self._solve_at(theta)
+        )
+
+    def _solve_at(self, theta: np.ndarray) -> bool:
+        between, solved = self.interpolator, self._solver.solve(self.gaussian(theta))
+        if solved is None:
+            self._failed = np.vstack([self._failed, theta])
+            return False
+        gaps, surprise = between.gaps(theta[None])[0], min(solved.surprise, _WORST_SURPRISE)
+        roughness = surprise * gaps.min() ** 3 / between.ignorance(theta[None])[0]
+        self._keep(solved, roughness, theta - self.nodes[gaps.argmin()].theta)
+        self.measure_by(between.root)
+        return True
 
     def _drop_furthest(self, gaps: np.ndarray) -> bool:
         """Make room by giving up a node that the chains have left behind."""
@@ -142,6 +159,7 @@ class Transport:
             return False
         self.nodes[k], self._columns[k] = self.nodes[-1], self._columns[len(self.nodes) - 1]
         self.nodes.pop()
+        self.measure_by(self.interpolator.root)
         return True
 
     def _keep(self, solved: Solved, roughness: float, unit: np.ndarray) -> None:
