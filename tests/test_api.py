@@ -16,7 +16,7 @@ import pyro_sparseguide.plots
 #: Calls that must bind, with the same positions and defaults. ``...`` is a default left open.
 CALLS = [
     "fit(model, model_args=(), model_kwargs=None, *, guide=None, method='auto', max_steps=None, "
-    "seed=None, progress_bar=None, shared=None)",
+    "seed=None, progress_bar=None, shared=None, correct=None)",
     "load(path, model, model_args=None, model_kwargs=None)",
     "result.sample(num_samples=1000, *, seed=None)",
     "result.diagnose(*, seed=0)",
@@ -25,6 +25,7 @@ CALLS = [
     "result.to_arviz(num_samples=1000, *, log_likelihood=True, seed=None)",
     "result.save(path)",
     "draws.get_samples(num_samples=None, group_by_chain=False)",
+    "draws.save(path)",
     "draws.to_arviz(*, log_likelihood=True)",
     *(
         f"{owner}.{call}"
@@ -52,13 +53,13 @@ CALLS = [
     "plots.series(result, site, draws=None, *, probability=0.9)",
 ]
 MEMBERS = {
-    "result": "guide converged steps elbo history",
+    "result": "guide converged steps elbo history corrected log_evidence",
     "draws": "converged doubtful divergences gradients",
     "diagnosis": "ok doubtful table k_hat advice",
     "guide": "median quantiles get_posterior get_transform get_base_dist sample_latent structure",
     "structure": "dim nnz fill truncated",
     "rule": "converged diverged averages",
-    "errors": "ConvergenceWarning StructureWarning SparseGuideWarning",
+    "errors": "AccuracyWarning ConvergenceWarning StructureWarning SparseGuideWarning",
 }
 
 

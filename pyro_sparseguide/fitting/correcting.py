@@ -4,7 +4,7 @@ import numpy as np
 
 from ..graph.density import CompiledDensity
 from ..model.review import draws_wanted
-from ..model.selection import select_sites
+from ..model.selection import global_sites, select_sites
 from ..progress import is_interrupt, progress
 from ..results.diagnosis import by_site
 from ..results.record import Correction, FitRecord
@@ -81,6 +81,9 @@ def _by_site(record: FitRecord, space: Space, attempt: Attempt) -> Correction:
         scores[attempt.moved] = np.maximum(scores[attempt.moved], 1)
     gaussian = by_site(record, scores)
     doubtful = {name for name, score in gaussian.items() if score > DOUBTFUL_SCORE}
+    if record.sparsity.truncated or record.sparsity.supplied and space.graph is None:
+        # Missing links hide whole ridges, which gradients along one coordinate do not show.
+        doubtful |= set(gaussian) - {site.name for site in global_sites(layout, record.sparsity)}
     if not space.ranks.max(bool(doubtful)):  # nothing speaks against the Gaussian
         return Correction(None, None, attempt.failure, [], {})
     if attempt.unsure is not None:

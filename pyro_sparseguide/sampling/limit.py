@@ -33,6 +33,7 @@ _WANTED_ERRORS, _TRUSTED_ERRORS = (0.05, 0.035), (0.35, 0.15)  # of the shift in
 _REACH = 2.0  # SDs at which a global must still look Gaussian
 _SKEW = 0.6  # nats by which the two sides may differ there: a shift of about 0.2 SD in the tails
 _SAME_SHIFT, _SAME_WIDTH = 0.1, 0.07  # within these, or the noise, the Gaussian stands
+_STILL = 1e8  # times less spread than in the fit
 _DRAWS = 4096
 
 
@@ -213,6 +214,8 @@ def _draws(chains: _Conditional, found: _Estimate) -> WeightedDraws:
         row = responses[np.searchsorted(kept, chains.scales[k])]
         row[:] = (ends[0] - ends[1]) / (2 * step[k])
         offsets += np.outer(held[:, k] - theta[k], row[kept])
+    if transport:  # whose Gaussians leave the scales standard normal, not still
+        q.values[q.pattern.diagonal[chains.scales]] = _STILL / chains.steps
     rest = Remainder(q, np.linalg.solve(responses[:, kept], responses))
     return WeightedDraws(
         kept, q.loc[kept], offsets.astype(np.float32), np.full(_DRAWS, 1 / _DRAWS), rest

@@ -6,7 +6,6 @@ import pytest
 from benchmarks import models
 from benchmarks.reference import quantiles_of, reference, shift_and_width
 from pyro_sparseguide import fit
-from pyro_sparseguide.errors import ConvergenceWarning
 
 needs_shared = pytest.mark.skipif(
     not (models.SHARED / "reference").is_dir(),
@@ -14,29 +13,45 @@ needs_shared = pytest.mark.skipif(
 )
 PAPERS_NNZ = dict(zip(models.PAPER, (500, 1284, 1779, 5045, 4730, 9335)))
 SEVEN = [*models.PAPER, "nyc"]
+LOG_EVIDENCE = {"gbp": -1010.84, "dem": -2056.75}  # by quadrature
 LOCALS = ("b", "u")
 FLAGGED = {"toenail": {"zeta"}, "gbp": {"psi"}}
 PASSED = {"epilepsy1": {"beta"}}
 
 
+def assert_near(name, draws, most_shift):
+    shifts, widths = shift_and_width(quantiles_of(draws), reference(name))
+    for site in shifts.keys() - ({"b"} if name == "gbp" else set()):  # whose reference is rough
+        level = 0.99 if site in LOCALS else 1
+        assert np.quantile(abs(shifts[site]), level) < most_shift, site
+        assert np.quantile(abs(widths[site] - 1), level) < 0.15, site
+
+
+def fit_rightly(name, seed):
+    result = fit(*models.load(name), seed=seed)
+    assert result.converged and abs(result.elbo - models.BEST_ELBO[name]) < 0.5
+    assert_near(name, result.sample(10_000, seed=0), 0.25)
+    if name in LOG_EVIDENCE:
+        assert result.log_evidence == pytest.approx(LOG_EVIDENCE[name], abs=0.2)
+    return result
+
+
 @needs_shared
 @pytest.mark.parametrize("name", SEVEN)
 def test_fit_diagnose_and_refine(name):
-    result = fit(*models.load(name), seed=0)
-    assert result.converged and abs(result.elbo - models.BEST_ELBO[name]) < 0.5
+    result = fit_rightly(name, seed=0)
     assert result.guide.structure.nnz <= PAPERS_NNZ.get(name, 25_000)
-    doubtful = set(result.diagnose().doubtful)
+    diagnosis = result.diagnose()
+    assert diagnosis.ok and diagnosis.table["ess"].min() >= 400
+    doubtful = set(fit(*models.load(name), seed=0, correct=False).diagnose().doubtful)
     assert FLAGGED.get(name, set()) <= doubtful and not PASSED.get(name, set()) & doubtful
-    if name == "gbp":
-        with pytest.warns(ConvergenceWarning, match="not to be trusted"):
-            assert {"psi", "lambda"} <= set(result.refine(seed=0).doubtful)
-        return
     draws = result.refine(seed=0).get_samples()
-    shifts, widths = shift_and_width(quantiles_of(draws), reference(name))
-    for site in shifts:
-        level = 0.99 if site in LOCALS else 1
-        assert np.quantile(abs(shifts[site]), level) < 0.2, site
-        assert np.quantile(abs(widths[site] - 1), level) < 0.15, site
+    if name == "gbp":  # an ESS of 400 fixes the width of lambda's interval only to a fifth
+        shifts, widths = shift_and_width(quantiles_of(draws), reference(name))
+        assert all(abs(shifts[site]) < 0.2 for site in ("alpha", "lambda", "psi"))
+        assert widths["psi"] > 0.7
+    else:
+        assert_near(name, draws, 0.2)
 
 
 @needs_shared
@@ -44,8 +59,7 @@ def test_fit_diagnose_and_refine(name):
 @pytest.mark.parametrize("name", SEVEN)
 def test_ten_seeds(name):
     for seed in range(10):
-        result = fit(*models.load(name), seed=seed)
-        assert result.converged and abs(result.elbo - models.BEST_ELBO[name]) < 0.5
+        fit_rightly(name, seed)
 
 
 @needs_shared

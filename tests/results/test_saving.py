@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -17,6 +18,7 @@ from torch.testing import assert_close
 import pyro_sparseguide
 from pyro_sparseguide import fit, load
 from tests.models import glmm, glmm_data, mixed, mixed_data, train
+from tests.sampling.exact import binary, binary_data
 from tests.stored.models import kept
 
 ROOT = Path(__file__).parents[2]
@@ -44,6 +46,29 @@ def test_a_loaded_fit_is_sampled_refined_and_trained(saved):
     )
     assert fit(glmm, args, guide=bare.guide).elbo == pytest.approx(result.elbo, abs=0.2)
     assert -np.mean(train(glmm, bare.guide, args, 20)) == pytest.approx(result.elbo, abs=1)
+
+
+@pytest.mark.parametrize("groups", [60, 9000])
+def test_a_correction_is_saved_whole(groups, tmp_path):
+    result = fit(binary, binary_data(groups))
+    result.save(tmp_path / "a.fit")
+    for copy in load(tmp_path / "a.fit", binary), pickle.loads(pickle.dumps(result)):
+        assert copy.corrected and (copy.log_evidence, repr(copy)) == (
+            result.log_evidence,
+            repr(result),
+        )
+        assert_close(copy.sample(5, seed=1), result.sample(5, seed=1), rtol=0, atol=0)
+        assert_frame_equal(copy.summary("b"), result.summary("b"))
+
+
+def test_draws_are_saved_whole(saved):
+    path, result, args = saved
+    draws = result.refine()
+    draws.save(path)
+    bare = load(path, glmm)
+    assert repr(bare) == repr(draws) and bare.gradients == draws.gradients
+    assert_close(bare.get_samples(group_by_chain=True), draws.get_samples(group_by_chain=True))
+    assert_close(load(path, glmm, args).predict(seed=0), draws.predict(seed=0))
 
 
 def test_every_support_round_trips(tmp_path):
@@ -123,6 +148,9 @@ def flip_a_bit(path):
         (edit(lambda c: c["order"].__setitem__(0, -1)), "Invalid pattern"),
         (edit(lambda c: c.update(factor=c["factor"][1:])), "differ in size"),
         (edit(lambda c: c.pop("sites")), "damaged"),
+        (edit(lambda c: c["correction"]["draws"]["weights"].mul_(2)), "not probabilities"),
+        (edit(lambda c: c["correction"]["draws"]["coordinates"].add_(1)), "do not have"),
+        (edit(lambda c: c["correction"]["draws"]["offsets"].mul_(torch.nan)), "not finite"),
     ],
 )
 def test_bad_files_say_what_is_wrong(saved, damage, message):
