@@ -41,6 +41,7 @@ CALLS = [
     "structure=None, max_nnz=20_000_000)",
     "guide.covariance(a, b=None, *, constrained=True)",
     "TraceSTL_ELBO(num_particles=1, max_plate_nesting=...)",
+    "NaturalSVI(model, guide, optim=None)",
     "Adadelta(optim_args=None, clip_args=None)",
     "StoppingRule(F=2500, M=3)",
     "rule.update(elbo)",

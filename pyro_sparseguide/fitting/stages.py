@@ -55,7 +55,7 @@ def trace_model(
     request: Request, adapter: Adapter, prototype: Prototype, joint: LogJoint, obstacle: str = ""
 ) -> Study:
     with shared_sites.failing_together(request.ranks):
-        traced = TracedModel(joint, obstacle)
+        traced = TracedModel(joint, obstacle, request.progress_bar)
         traced.density  # noqa: B018 - its errors belong with the other ranks' set-up errors
         start = adapter.read(prototype, traced)
     if request.shared:

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from ..linalg.gaussian import Gaussian
-from ..linalg.jit import kernel
+from ..linalg.jit import bare_kernel
 from ..linalg.pattern import Pattern
 from ..linalg.triangular import multiply
 
@@ -95,7 +95,7 @@ class Frames:
         return np.ascontiguousarray((errors / self._scales).T)
 
 
-@kernel
+@bare_kernel
 def _regress(
     links: np.ndarray, slopes: np.ndarray, x: np.ndarray, out: np.ndarray, backwards: bool
 ) -> None:
