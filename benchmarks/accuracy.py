@@ -1,56 +1,90 @@
-"""The Gaussian, its diagnosis and its refinement, against long NUTS runs of every model."""
+"""The default answer of ``fit`` against long NUTS runs: the worst of ten seeds, for every model."""
 
+import argparse
 import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import torch
 
-from benchmarks import models
-from benchmarks.common import global_sites, print_table, worst_error
-from benchmarks.reference import quantiles_of, reference, shift_and_width
+from benchmarks import models, posteriordb
+from benchmarks.common import global_sites, print_table, use_one_core
+from benchmarks.reference import Quantiles, reference
 from pyro_sparseguide import fit
 
-BAD_WIDTH, BAD_SHIFT = 0.85, 0.3  # a site past either ought to be flagged
+LOCAL_LEVEL = 0.99  # of the local elements: the worst of thousands is mostly the reference's noise
+
+
+def errors(table: pd.DataFrame, true: dict[str, np.ndarray]) -> np.ndarray:
+    """A row of shifts and one of widths. A reference without quantiles is compared by moments."""
+    if "q50" not in true:
+        return np.stack([abs(table["mean"] - true["mean"]) / true["sd"], table["sd"] / true["sd"]])
+    span = true["q95"] - true["q05"]
+    found = np.stack([3.29 * abs(table["50%"] - true["q50"]), table["95%"] - table["5%"]])
+    return found[:, span > 0] / span[span > 0]
+
+
+def extremes(posterior: Any, truth: Quantiles, sites: list[str], level: float = 1) -> np.ndarray:
+    """The largest shift, and the least and the largest width."""
+    if not sites:
+        return np.full(3, np.nan)
+    shift, width = np.hstack([errors(posterior.summary(site), truth[site]) for site in sites])
+    return np.array([np.quantile(shift, level), *np.quantile(width, [1 - level, level])])
+
+
+def worst(runs: list[np.ndarray]) -> str:
+    shift, low, high = np.transpose(runs)
+    return "" if np.isnan(shift[0]) else f"{shift.max():.2f}, {low.min():.2f} to {high.max():.2f}"
+
+
+def measure(model: Callable, args: tuple, truth: Quantiles, seeds: int) -> dict[str, Any]:
+    gaussian = fit(model, args, seed=0, correct=False, progress_bar=False)
+    locals_ = [s for s in gaussian.sample(1) if s in truth and s not in global_sites(gaussian)]
+    globals_ = [site for site in truth if site not in locals_]
+    found, local, ess, evidence, warned = [], [], [], [], 0
+    for seed in range(seeds):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = fit(model, args, seed=seed, progress_bar=False)
+        warned += any("sparseguide" in w.category.__module__ for w in caught)
+        found.append(extremes(result, truth, globals_))
+        local.append(extremes(result, truth, locals_, LOCAL_LEVEL))
+        ess.append(result.diagnose().table.get("ess", pd.Series([np.nan])).min())
+        evidence += [result.log_evidence] * (result.log_evidence is not None)
+    return {
+        "the Gaussian alone": worst([extremes(gaussian, truth, globals_)]),
+        "`fit`: globals": worst(found),
+        "locals": worst(local),
+        "least ESS": f"{np.nanmin([*ess, np.inf]):,.0f}".replace("inf", ""),
+        "warnings": f"{warned}/{seeds}",
+        "log evidence": f"{min(evidence):.2f} to {max(evidence):.2f}" if evidence else "",
+    }
+
+
+def cases(wanted: list[str]) -> Iterator[tuple[str, Callable, tuple, Quantiles]]:
+    for name in wanted:
+        torch.set_default_dtype(torch.float32 if name in models.FURTHER else torch.float64)
+        if name in posteriordb.names():
+            yield name, *posteriordb.load(name)
+        elif name in models.available([name]):
+            yield name, *models.load(name), reference(name)
 
 
 def main() -> None:
-    warnings.simplefilter("ignore")
-    rows, verdicts = [], {}
-    for name in (*models.BEST_ELBO, *models.FURTHER):
-        result = fit(*models.load(name), seed=0, progress_bar=False)
-        sites, doubtful = global_sites(result), result.diagnose().doubtful
-        gaussian = quantiles_of(result.sample(10_000, seed=0))
-        shifts, widths = shift_and_width(gaussian, reference(name))
-        for site in shifts:
-            level = 1 if site in sites else 0.9  # as the diagnosis treats globals and locals
-            shift, width = (
-                np.quantile(abs(shifts[site]), level),
-                np.quantile(widths[site], 1 - level),
-            )
-            key = (shift > BAD_SHIFT or width < BAD_WIDTH, site in doubtful)
-            verdicts.setdefault(key, []).append(f"{name} `{site}` ({shift:.2f}, {width:.2f})")
-        draws = result.refine(seed=0, progress_bar=False)
-        refined = quantiles_of(draws.get_samples())
-        locals_ = [site for site in shifts if site not in sites]
-        errors = {
-            "Gaussian": worst_error(name, gaussian, sites),
-            "refined": worst_error(name, refined, sites),
-            "refined locals": worst_error(name, refined, locals_),
-        }
-        rows.append(
-            {"model": name, "steps": result.steps}
-            | {key: "{:.2f}, {:.2f}".format(*error) for key, error in errors.items()}
-            | {"gradients": f"{draws.gradients:,}" + ("" if draws.converged else " (warns)")}
-        )
-    print_table("Worst shift, worst width", rows)
-    kinds = {(1, 1): "hit", (1, 0): "miss", (0, 1): "false alarm", (0, 0): "rightly passed"}
-    print_table(
-        "Diagnosis",
-        [
-            {"verdict": kind, "sites": len(found), "which": ", ".join(found) * (key[0] != key[1])}
-            for key, kind in kinds.items()
-            for found in [verdicts.get(key, [])]
-        ],
-    )
+    everything = [*models.BEST_ELBO, *models.FURTHER, *posteriordb.names()]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=everything)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--core", type=int, default=0)
+    options = parser.parse_args()
+    use_one_core(options.core)
+    rows = []
+    for name, *case in cases(options.names):
+        rows.append({"model": name} | measure(*case, options.seeds))
+        print(*rows[-1].values(), sep=" | ", flush=True)
+    print_table("Worst shift, and range of widths", rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Every benchmark model by name: the paper's six, two large ones and the ten further ones."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -92,3 +92,15 @@ def load(name: str, data_dir: str | Path | None = DEFAULT) -> tuple[Callable[...
     if name == "insteval":
         return insteval, insteval_data()
     raise ValueError(f"Unknown model {name!r}. Choose from {', '.join(NAMES)}.")
+
+
+def available(names: Iterable[str]) -> list[str]:
+    """Those whose data can be had. It says what each of the others lacks."""
+    found = []
+    for name in names:
+        try:
+            load(name)
+            found.append(name)
+        except (OSError, ValueError) as error:
+            print(f"Skipping {name}: {error}")
+    return found
