@@ -23,6 +23,8 @@ _BATCHED = {
     *("_linalg_eigh", "linalg_matrix_exp", "_linalg_slogdet", "_linalg_solve_ex", "_linalg_svd"),
 }
 _ELEMENTWISE = {"elu", "gelu", "binary_cross_entropy", "binary_cross_entropy_with_logits"}
+_PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm", "linalg_solve_triangular"}
+_SHORT_CONSTANT = 64
 _FAILURES = (RuntimeError, IndexError, ValueError)  # what torch raises at a nan or a bad index
 
 
@@ -34,20 +36,26 @@ class Foreign:
 
     def __init__(self, node: Node, results: Sequence[Node]) -> None:
         self.op, self.picks = node.op, [r.args[1] for r in results if r is not node]
-        self.inputs = [(p.shape, _widen(p.dtype)) for p in dict.fromkeys(node.parents)]
-        places = {parent: _Place(k) for k, parent in enumerate(dict.fromkeys(node.parents))}
-        arguments = substitute((node.args, node.kwargs), places.__getitem__)
+        #: The nodes whose values make up the vector; also short constants, which the steps of a
+        #: loop may differ in.
+        self.sources: list[Any] = []
+
+        def place(x: Any) -> Any:
+            if type(x) is not Node and not _is_short(x):
+                return x
+            self.sources.append(x)
+            return _Place(len(self.sources) - 1)
+
+        arguments = substitute((node.args, node.kwargs), place, (Node, torch.Tensor))
+        self.inputs = [(tuple(x.shape), _widen(x.dtype), type(x) is Node) for x in self.sources]
         #: Equal for operations that differ only in the values of their inputs.
         self.key = (self.op, *self.picks, *self.inputs, _key(arguments))
         self._originals = arguments  # they keep the addresses in the key from being reused
         self.args, self.kwargs = substitute(arguments, _double, (torch.Tensor, torch.dtype))
-        self.sizes = [prod(shape) * (1 + dtype.is_complex) for shape, dtype in self.inputs]
+        self.sizes = [prod(shape) * (1 + dtype.is_complex) for shape, dtype, _ in self.inputs]
         self.size = sum(map(real_size, results))
-        cubic = op_name(self.op) in (*_BATCHED, "mm", "bmm", "linalg_solve_triangular")
         #: What a call costs, in elements of the tape. BLAS does several terms in the time of one.
-        self.work = (sum(self.sizes) + self.size) * (
-            4 + (node.args[0].shape[-1] // 4 if cubic else 0)
-        )
+        self.work = (sum(self.sizes) + self.size) * (4 + _inner_size(node) // 4)
         self._batches = True
 
     def __call__(self, rows: torch.Tensor) -> torch.Tensor:
@@ -70,12 +78,10 @@ class Foreign:
 
     def _one(self, row: torch.Tensor) -> torch.Tensor:
         pieces = row.split(self.sizes) if len(self.sizes) > 1 else [row]
-        inputs = [
-            torch.complex(x[::2], x[1::2]).view(shape)
-            if dtype.is_complex
-            else x.view(shape).to(dtype)
-            for x, (shape, dtype) in zip(pieces, self.inputs)
-        ]
+        inputs = []
+        for x, (shape, dtype, varies) in zip(pieces, self.inputs):
+            x = torch.complex(x[::2], x[1::2]) if dtype.is_complex else x.to(dtype)
+            inputs.append(x.view(shape) if varies else x.detach().view(shape))
         args, kwargs = substitute((self.args, self.kwargs), inputs.__getitem__, _Place)
         whole = self.op(*args, **kwargs)
         parts = [whole[k] for k in self.picks] or [whole]
@@ -86,6 +92,18 @@ class Foreign:
 
 class _Place(int):
     """Stands for the input with this number."""
+
+
+def _is_short(x: torch.Tensor) -> bool:
+    return x.is_floating_point() and not x.is_sparse and x.numel() <= _SHORT_CONSTANT
+
+
+def _inner_size(node: Node) -> int:
+    """About how many terms make up an element of the result."""
+    name = op_name(node.op)
+    if name not in _BATCHED | _PRODUCTS:
+        return 0
+    return node.args[-2 if name in _PRODUCTS else 0].shape[-1]
 
 
 def real_size(node: Node) -> int:
@@ -102,7 +120,7 @@ def pattern(t: Tape, node: Node, result: Node, values: dict[Node, Any]) -> Any:
         name, pointwise = "", False
     else:
         pointwise = is_pointwise(node.op) or name in _ELEMENTWISE and result.shape != ()
-    if name in ("mm", "bmm") or name == "linalg_solve_triangular" and result.shape:
+    if name in _PRODUCTS:
         return _of_product(t, node, result, values)
     if name in _ALONG and len(parents) == 1 and not pointwise:
         position, default = _ALONG[name]
@@ -125,15 +143,17 @@ def pattern(t: Tape, node: Node, result: Node, values: dict[Node, Any]) -> Any:
 def _of_product(t: Tape, node: Node, result: Node, values: dict[Node, Any]) -> Any:
     """An element depends on a row of one operand and on a column of the other; that of a solution
     on all of its matrix and on its own right side."""
-    rank, solves = len(result.shape), op_name(node.op) == "linalg_solve_triangular"
+    solves, (*added, left, right) = op_name(node.op) == "linalg_solve_triangular", node.args
     along = [(-2, -1), (-2 if node.kwargs.get("left", True) else -1,)] if solves else [(-1,), (-2,)]
     a, b = (
-        t.sum(values[x], [d % len(x.shape) for d in dims])
-        if type(x) is Node
-        else np.ones([1] * rank)
-        for x, dims in zip(node.args, along)
+        t.sum(values[x], [d % len(x.shape) for d in dims]) if type(x) is Node else np.ones(())
+        for x, dims in zip((left, right), along)
     )
-    return spread(t.elements(t.mul(a, t.add(a, b) if solves else b)), result.shape)
+    total = t.mul(a, t.add(a, b) if solves else b)
+    total = total[..., 0] if total.ndim > len(result.shape) else total
+    for term in (x for x in added if type(x) is Node):
+        total = t.add(total, values[term])
+    return spread(t.elements(total), result.shape)
 
 
 def _common_batch(node: Node, result: Node) -> tuple[int, ...]:

@@ -25,6 +25,9 @@ _POINTWISE, _REDUCTIONS = SMOOTH | ROUGH, SMOOTH_REDUCTIONS | ROUGH_REDUCTIONS
 _NO_KINK = {*SMOOTH, *SMOOTH_REDUCTIONS, *MATRICES, *VIEWS, *MOVES, "_to_copy", "getitem"}
 #: What may be done to a complex value, which is held with a last dimension of size two.
 _OF_COMPLEX = {"view_as_real", "view_as_complex", "alias", "clone", "detach", "getitem"}
+#: What a rule raises at an overload, a layout or a shape that it was not written for. Torch is then
+#: left to do the work, which is slower but as right.
+_UNFORESEEN = (TypeError, ValueError, IndexError, AttributeError, RuntimeError)
 
 
 @dataclass
@@ -107,7 +110,10 @@ class _Lowering:
             return self.values[node.args[0]][node.args[1]]
         picks = self._picks.get(node, ())
         rule = self._rules.get(id(node.op)) or self._rules.setdefault(id(node.op), _rule(node.op))
-        result = NotImplemented if self._complex and _is_complex(node) else rule(self, node)
+        try:
+            result = NotImplemented if self._complex and _is_complex(node) else rule(self, node)
+        except _UNFORESEEN:
+            result = NotImplemented
         if result is NotImplemented or picks and any(result[p.args[1]] is None for p in picks):
             return self._leave_to_torch(node, picks or [node])
         if picks:
@@ -152,7 +158,8 @@ class _Lowering:
 
     def _leave_to_torch(self, node: Node, results: Any) -> Any:
         tape, function = self.tape, Foreign(node, results)
-        inputs = [np.ravel(tape.elements(self.values[p])) for p in dict.fromkeys(node.parents)]
+        inputs = [np.ravel(tape.elements(self.value_of(x))) for x in function.sources]
+        function.sources = []  # or the tape would keep the whole recording alive
         flat = np.concatenate(inputs) if sum(function.sizes) else np.ravel(tape.elements(0.0))
         like = np.concatenate([np.ravel(pattern(tape, node, r, self.values)) for r in results])
         made = like

@@ -16,6 +16,7 @@ from .tape import ID, Tape, core, spread, varies
 
 _SPARSE_SHARE = 0.1  # a constant matrix with a smaller share of nonzeros is applied by look-ups
 _MOST_TERMS = 1 << 21  # of a product of two matrices; each term costs the tape two indices
+_MOST_CHAINED = 1 << 24  # and of a dense matrix with a vector, which the tape would copy thrice
 _SHORT_CHAIN = 8  # a longer chain of sums is disguised as one, or each link's set would be stored
 _LARGEST_TRIANGLE = 48
 _LARGEST_PIVOTED = 8  # every possible exchange of rows is an operation
@@ -39,6 +40,8 @@ def matmul(t: Tape, a: Any, b: Any) -> Any:
     if fixed and np.count_nonzero(a) < _SPARSE_SHARE * a.size:
         return _sparse_product(t, sp.coo_array(a), b)
     if inner * prod(shape) > _MOST_TERMS and inner > _SHORT_CHAIN and prod(shape) > max(shape):
+        return NotImplemented
+    if inner * prod(shape) > _MOST_CHAINED and inner > _SHORT_CHAIN and a.all():
         return NotImplemented
     if inner > max(prod(shape), _SHORT_CHAIN):
         return t.sum(t.mul(a[..., None], b[..., None, :, :]), [len(shape) - 1]).reshape(shape)

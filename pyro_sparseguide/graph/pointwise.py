@@ -25,12 +25,6 @@ def truth(t: Tape, x: Any) -> Any:
     return _not(t, _not(t, x))
 
 
-def _equal(t: Tape, a: Any, b: Any) -> Any:
-    if a is b:  # a Delta's density at its own value
-        return np.ones(())
-    return t.apply("equal", a, b)
-
-
 def maximum(t: Tape, a: Any, b: Any) -> Any:
     """``nan`` in ``a`` carries over."""
     return t.select(t.apply("less", a, b), b, a)
@@ -154,6 +148,24 @@ def _hyperbolic(sign: float, t: Tape, x: Any) -> Any:
     return t.add(t.mul(t.add(up, t.mul(down, sign)), 0.5), (1 + sign) / 2)
 
 
+def _inverse_sinh(t: Tape, x: Any) -> Any:
+    sign = t.select(t.apply("less", x, 0.0), -1.0, 1.0)
+    size = t.mul(x, sign)
+    ratio = t.div(size, t.add(t.apply("sqrt", t.fma(x, x, 1.0)), 1.0))
+    return t.mul(t.apply("log1p", t.fma(size, ratio, size)), sign)
+
+
+def _gelu(t: Tape, x: Any, approximate: str = "none") -> Any:
+    if approximate != "none":
+        return NotImplemented
+    return t.mul(t.mul(x, t.apply("erfc", t.mul(x, -math.sqrt(0.5)))), 0.5)
+
+
+def _elu(t: Tape, x: Any, alpha: float = 1.0, scale: float = 1.0, inner: float = 1.0) -> Any:
+    below = t.mul(t.apply("expm1", t.mul(minimum(t, x, 0.0), inner)), alpha)
+    return t.mul(t.select(t.apply("less", 0.0, x), x, below), scale)
+
+
 _DIRECT = "exp expm1 log log1p tanh sin cos sqrt sigmoid reciprocal lgamma erf erfc atan".split()
 
 #: Operations with neither a kink nor a jump.
@@ -177,6 +189,8 @@ SMOOTH: dict[str, Callable[..., Any]] = {
     "sinh": partial(_hyperbolic, -1.0),
     "cosh": partial(_hyperbolic, 1.0),
     "atanh": lambda t, x: t.mul(t.sub(t.apply("log1p", x), t.apply("log1p", t.mul(x, -1.0))), 0.5),
+    "asinh": _inverse_sinh,
+    "gelu": _gelu,
     "silu": lambda t, x: t.mul(x, t.apply("sigmoid", x)),
     "softplus": _softplus,
     "log_sigmoid_forward": lambda t, x: (t.mul(t.apply("softplus", t.mul(x, -1.0)), -1.0), None),
@@ -196,7 +210,7 @@ ROUGH: dict[str, Callable[..., Any]] = {
     "le": partial(_call, "at_most"),
     "gt": lambda t, a, b: t.apply("less", b, a),
     "ge": lambda t, a, b: t.apply("at_most", b, a),
-    "eq": _equal,
+    "eq": partial(_call, "equal"),
     "ne": lambda t, a, b: _not(t, t.apply("equal", a, b)),
     "isnan": lambda t, x: _not(t, t.apply("equal", x, x)),
     "isinf": lambda t, x: t.apply("equal", t.apply("abs", x), math.inf),
@@ -214,6 +228,7 @@ ROUGH: dict[str, Callable[..., Any]] = {
     "hardtanh": lambda t, x, min_val=-1.0, max_val=1.0: _clamp(t, x, min_val, max_val),
     "relu": lambda t, x: t.select(t.apply("at_most", x, 0.0), 0.0, x),
     "leaky_relu": lambda t, x, slope=0.01: t.select(t.apply("less", 0.0, x), x, t.mul(x, slope)),
+    "elu": _elu,
     "nan_to_num": _nan_to_num,
 }
 

@@ -77,6 +77,10 @@ class Engine:
     def release(self) -> None:
         self._arenas = np.empty((0, 0, LANES))
 
+    def __getstate__(self) -> dict:
+        """A copy of the arena would not be aligned, which the interpreter relies on."""
+        return vars(self) | {"_arenas": np.empty((0, 0, LANES))}
+
     def _run(
         self, order: int, points: np.ndarray, vectors: np.ndarray, width: int
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -103,6 +103,9 @@ class Tape(Ops):
             return np.asarray(_ON_CONSTANTS[kind](*values), float)
         if kind == "log" and (inner := self._inside(values[0], "exp")):
             return inner[0]
+        if kind == "log" and (sides := self._inside(values[0], "equal", 2)):
+            if varies(sides[0]) and varies(sides[1]) and np.array_equal(*sides):
+                return np.zeros(values[0].shape)  # a Delta's density at its own value
         if kind == "reciprocal" and (scaled := self._scaled(values[0])):
             return self.mul(self.apply(kind, scaled[0]), 1 / scaled[1])
         if kind == "reciprocal" and (inner := self._inside(values[0], "exp")):

@@ -1,5 +1,6 @@
 """Every rule of the lowering, and operations that have none, against autograd."""
 
+import copy
 import math
 
 import numpy as np
@@ -10,6 +11,8 @@ import torch.nn.functional as F
 from pyro.ops.tensor_utils import dct, haar_transform, idct
 from torch import linalg, special
 
+from pyro_sparseguide.graph import matrices
+from pyro_sparseguide.structure.interactions import find_interactions
 from tests.graph.autograd import assert_close, assert_matches_autograd, compiled
 
 GENERATOR = torch.Generator().manual_seed(0)
@@ -49,6 +52,7 @@ ELEMENTWISE = {
     **{f.__name__: f for f in (torch.erfc, torch.sigmoid, torch.lgamma, torch.exp2, torch.abs)},
     **{f.__name__: f for f in (torch.reciprocal, F.silu, F.logsigmoid, F.softplus, F.relu)},
     **{f.__name__: f for f in (F.leaky_relu, F.hardtanh, special.ndtr, torch.square)},
+    "activations": lambda x: F.elu(x, 0.7) + F.selu(x) + F.gelu(x) + x.asinh(),
     "logs": lambda x: (y := x * x).log() + y.log1p() + y.log2() + y.log10(),
     "roots": lambda x: (x * x + 1).sqrt() + x.exp().rsqrt() + x.exp().log() / x.exp() ** 2,
     "whole powers": lambda x: x**3 + x**-2 + x**0 + x**1 + (x / 3) ** 11,
@@ -65,7 +69,7 @@ ELEMENTWISE = {
     ),
     "logic": halves(lambda a, b: a * ((a > b) & (a <= 1) | ~(b >= 0) ^ (a != b)) + b * a.bool()),
     "fills": lambda x: x.masked_fill(x < 0, 2.0) * x.masked_fill(DATA[0, : len(x)] > 0, -1.0),
-    "nan": lambda x: torch.where(x > 0, x, math.nan).nan_to_num(2.0) + x.isfinite(),
+    "nan": lambda x: (y := torch.where(x > 0, x, math.nan)).nan_to_num(2.0) + y.isfinite(),
     "xlogy": halves(lambda a, b: (a > 0).double().xlogy(b * b) + special.xlog1py(a, b.exp())),
     "counts": lambda x: torch.xlogy(torch.arange(len(x)) % 3, x * x),
     "logaddexp": halves(torch.logaddexp),
@@ -126,6 +130,7 @@ FOREIGN = {
     "solve": lambda x: linalg.solve(spd(x, 12), x),
     "product": lambda x: ((DATA * x[0] + x[1]) @ (DATA[:, :60] * x[2]))[0] / 200,
     "in a loop": lambda x: torch.stack([special.i0e(v) * special.i0e(v + x[0]) for v in x]),
+    "with data in a loop": lambda x: torch.stack([v.atan2(y) for v, y in zip(x, DATA[0])]),
     "in a recursion": lambda x: special.log_ndtr(special.log_ndtr(x[:6]).exp() * x[6:]),
 }
 
@@ -181,3 +186,23 @@ def test_masked_elements_may_be_anything():
     value, gradient = compiled(function, np.zeros(1)).value_and_gradient(np.array([[3.0]]))
     assert_close(value, [20 * (4 + 3 + 1 + 6)])
     assert_close(gradient, [[20 * (4 + 1 + 2 + 2)]])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: torch.addmv(x[:10], DATA[:10, :10], x[10:20]),
+        lambda x: torch.addmm(x[:10, None], DATA[:10, :10], x[10:].view(10, 2)).sum(1),
+    ],
+)
+def test_a_product_left_to_torch_keeps_its_rows_apart(monkeypatch, function):
+    monkeypatch.setattr(matrices, "_MOST_CHAINED", 10)
+    density = assert_matches_autograd(scalar(function), 30)
+    linked = find_interactions(density.tapes[0], 30, 10**6).graph.toarray()
+    assert density._engines[0].calls and (linked[:10, :10] == np.eye(10)).all()
+
+
+def test_a_copy_has_memory_of_its_own():
+    density, points = compiled(lambda x: x.sin().sum(), np.zeros(50)), np.ones((3, 50))
+    density.gradient(points)
+    assert_close(copy.deepcopy(density).gradient(points), np.cos(points))
