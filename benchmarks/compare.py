@@ -47,7 +47,12 @@ def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
     with warnings.catch_warnings(action="ignore"):
         refining, refined = timed(result.refine, seed=0, progress_bar=False)
     ours, (sampling, theirs) = refined.get_samples(group_by_chain=True), peers.nuts(name)
+    plain = [
+        timed(fit, model, args, seed=s, progress_bar=False, correct=False) for s in range(SEEDS)
+    ]
+    alone = median(t for t, _ in plain)
     entries = {
+        "the Gaussian alone": entry(alone, elbo, plain[0][1].sample(10_000, seed=0)),
         "fit": entry(seconds, elbo, result.sample(10_000, seed=0)),
         "fit + refine": entry(seconds + refining, math.nan, ours, 2),
         "NUTS": entry(sampling, math.nan, theirs, 2),
@@ -70,6 +75,7 @@ def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
         "NUTS": f"{sampling:.0f} s",
         "speed-up": f"{sampling / seconds:.0f}x",
         "slowest seed": f"{sampling / max(t for t, _ in fits):.0f}x",
+        "`correct=False`": f"{sampling / alone:.0f}x",
         "with `refine`": f"{sampling / (seconds + refining):.1f}x"
         + ("" if refined.converged else " (warns)"),
         "ESS/s": f"{least_ess(ours, sites) / (seconds + refining):.1f}",
@@ -81,7 +87,7 @@ def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
 def draw(results: dict[str, dict[str, Entry]]) -> None:
     figure, axes = plt.subplots(figsize=(8, 4.6), layout="constrained")
     methods = dict.fromkeys(method for entries in results.values() for method in entries)
-    for method, marker in zip(methods, "o*s^v<>D"):
+    for method, marker in zip(methods, "Po*s^v<>DX"):
         found = [entries[method] for entries in results.values() if method in entries]
         errors = [max(e.shift, abs(math.log(e.width))) for e in found]
         axes.scatter([e.seconds for e in found], errors, 45, marker=marker, label=method, alpha=0.8)
@@ -100,12 +106,7 @@ def main() -> None:
     use_one_core()
     torch.set_default_dtype(torch.float64)
     results, headlines = {}, []
-    for name in options.names:
-        try:
-            models.load(name)
-        except (OSError, ValueError) as error:
-            print(f"Skipping {name}: {error}")
-            continue
+    for name in models.available(options.names):
         results[name], headline = measure(name, options.cap)
         headlines.append(headline)
         print(headline, flush=True)

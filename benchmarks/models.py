@@ -30,6 +30,22 @@ BEST_ELBO = {
     "nyc": -5582.8,
 }
 
+#: By quadrature (a grid filter over the states, on a grid of the globals), since NUTS misses the
+#: long tail of ``gbp``: the 5, 50 and 95% quantiles, and the log evidence.
+QUADRATURE = {
+    "gbp": {
+        "alpha": (-2.5781, -2.062, -1.4883),
+        "lambda": (-2.6348, -0.7131, 2.4358),
+        "psi": (2.9661, 4.3714, 9.9939),
+    },
+    "dem": {
+        "alpha": (-1.9105, -1.6769, -1.453),
+        "lambda": (-1.0289, -0.7777, -0.5388),
+        "psi": (2.9063, 3.4068, 4.0639),
+    },
+}
+LOG_EVIDENCE = {"gbp": -1010.84, "dem": -2056.75}
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 DEFAULT = SHARED / "data" if (SHARED / "data").is_dir() else None
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from benchmarks.models import FURTHER, SHARED
+from benchmarks.models import FURTHER, QUADRATURE, SHARED
 from benchmarks.peers import run_nuts
 
 CACHE = Path(__file__).resolve().parent / ".cache"
@@ -24,7 +24,13 @@ Quantiles = dict[str, dict[str, np.ndarray]]
 def reference(name: str) -> Quantiles:
     """``{site: {"q05", "q50", "q95"}}`` as flat arrays, from a stored run or else a new one."""
     sites = _record(name)["sites"]
-    return {site: {key: np.array(stats[key]) for key in LEVELS} for site, stats in sites.items()}
+    found = {site: {key: np.array(stats[key]) for key in LEVELS} for site, stats in sites.items()}
+    return found | by_quadrature(name)
+
+
+def by_quadrature(name: str) -> Quantiles:
+    sites = QUADRATURE.get(name, {})
+    return {site: dict(zip(LEVELS, np.array(values)[:, None])) for site, values in sites.items()}
 
 
 def health(name: str) -> dict[str, float]:

@@ -15,7 +15,7 @@ import torch
 from pyro import poutine, sample
 
 from benchmarks.accuracy import errors
-from benchmarks.common import global_sites, print_table, use_one_core
+from benchmarks.common import global_sites, print_table
 from pyro_sparseguide import fit
 
 BAD_SHIFT, BAD_WIDTH = 0.3, 0.8

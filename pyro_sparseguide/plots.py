@@ -13,12 +13,13 @@ try:
     from matplotlib.patches import Patch
 except ImportError as error:
     raise ImportError("The plots need matplotlib. Install it: pip install matplotlib") from error
+from scipy.signal import savgol_filter
 from scipy.special import ndtr
 
 from .model.layout import Site
 from .model.selection import labels, select_sites
 from .results.draws import Draws
-from .results.laws import GaussianLaw, Law
+from .results.laws import CorrectedLaw, GaussianLaw, Law
 from .results.result import FitResult, record_of
 from .structure.factor import sparsity_of
 
@@ -107,7 +108,7 @@ def marginals(
     for axes, (site, k, label) in zip(grid.flat, panels):
         if site not in curves:
             curves[site] = [_density(gaussian, site, 120 if site.is_elementwise else 25)]
-            curves[site] += [_density(law, site, 24)] if result.corrected else []
+            curves[site] += [_density(law, site, 120)] if result.corrected else []
         if site.name in exact:
             values = exact[site.name].reshape(len(exact[site.name]), -1)[:, k]
             span = tuple(np.quantile(values, [0.001, 0.999]))
@@ -150,6 +151,8 @@ def _density(law: Law, site: Site, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and densities, from the gaps between quantiles, with a column for each element."""
     levels = ndtr(np.linspace(-_REACH, _REACH, count))
     x = law.quantiles(site, levels)
+    if isinstance(law, CorrectedLaw):  # the gaps between a sample's quantiles are noisy
+        x = np.where(x[0] < x[-1], savgol_filter(x, count // 3 | 1, 3, axis=0), x)
     with np.errstate(divide="ignore"):
         return (x[1:] + x[:-1]) / 2, np.diff(levels)[:, None] / np.diff(x, axis=0)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 
-from examples import glmm, stochastic_volatility
+from examples import glmm, markov_loop, stochastic_volatility
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
@@ -22,6 +22,13 @@ def test_an_example_prints_and_plots(example, name, row, figures, tmp_path, caps
     output = capsys.readouterr().out
     assert "Converged after" in output and row in output and "r_hat" in output
     assert len(list(tmp_path.glob("*.png"))) == figures
+
+
+def test_the_markov_loop(tmp_path, capsys, float32):
+    markov_loop.main(["--plot", str(tmp_path / "figure.png")])
+    output = capsys.readouterr().out
+    assert "a chain or tree" in output and "Corrected" in output and "r_hat" in output
+    assert (tmp_path / "figure.png").is_file()
 
 
 def test_a_missing_file_says_what_to_fetch(tmp_path, capsys):

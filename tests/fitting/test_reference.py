@@ -1,26 +1,32 @@
-"""The paper's six and nyc, against long NUTS runs that are kept outside the repository."""
+"""The paper's six and nyc, against quadrature, and long NUTS runs where ../shared has them."""
 
 import numpy as np
 import pytest
 
 from benchmarks import models
-from benchmarks.reference import quantiles_of, reference, shift_and_width
+from benchmarks.reference import by_quadrature, quantiles_of, reference, shift_and_width
 from pyro_sparseguide import fit
 
-needs_shared = pytest.mark.skipif(
-    not (models.SHARED / "reference").is_dir(),
-    reason="the data and reference posteriors in ../shared are absent",
-)
+FROM_FILES = ("toenail", "polypharmacy", "nyc")
 PAPERS_NNZ = dict(zip(models.PAPER, (500, 1284, 1779, 5045, 4730, 9335)))
 SEVEN = [*models.PAPER, "nyc"]
-LOG_EVIDENCE = {"gbp": -1010.84, "dem": -2056.75}  # by quadrature
 LOCALS = ("b", "u")
 FLAGGED = {"toenail": {"zeta"}, "gbp": {"psi"}}
 PASSED = {"epilepsy1": {"beta"}}
 
 
+def load(name):
+    if name in FROM_FILES and models.DEFAULT is None:
+        pytest.skip("its data are in no package, and tests do not download")
+    return models.load(name)
+
+
+def known(name):
+    return reference(name) if (models.SHARED / "reference").is_dir() else by_quadrature(name)
+
+
 def assert_near(name, draws, most_shift):
-    shifts, widths = shift_and_width(quantiles_of(draws), reference(name))
+    shifts, widths = shift_and_width(quantiles_of(draws), known(name))
     for site in shifts.keys() - ({"b"} if name == "gbp" else set()):  # whose reference is rough
         level = 0.99 if site in LOCALS else 1
         assert np.quantile(abs(shifts[site]), level) < most_shift, site
@@ -28,33 +34,31 @@ def assert_near(name, draws, most_shift):
 
 
 def fit_rightly(name, seed):
-    result = fit(*models.load(name), seed=seed)
+    result = fit(*load(name), seed=seed)
     assert result.converged and abs(result.elbo - models.BEST_ELBO[name]) < 0.5
     assert_near(name, result.sample(10_000, seed=0), 0.25)
-    if name in LOG_EVIDENCE:
-        assert result.log_evidence == pytest.approx(LOG_EVIDENCE[name], abs=0.2)
+    if name in models.LOG_EVIDENCE:
+        assert result.log_evidence == pytest.approx(models.LOG_EVIDENCE[name], abs=0.2)
     return result
 
 
-@needs_shared
 @pytest.mark.parametrize("name", SEVEN)
 def test_fit_diagnose_and_refine(name):
     result = fit_rightly(name, seed=0)
     assert result.guide.structure.nnz <= PAPERS_NNZ.get(name, 25_000)
     diagnosis = result.diagnose()
     assert diagnosis.ok and diagnosis.table["ess"].min() >= 400
-    doubtful = set(fit(*models.load(name), seed=0, correct=False).diagnose().doubtful)
+    doubtful = set(fit(*load(name), seed=0, correct=False).diagnose().doubtful)
     assert FLAGGED.get(name, set()) <= doubtful and not PASSED.get(name, set()) & doubtful
     draws = result.refine(seed=0).get_samples()
     if name == "gbp":  # an ESS of 400 fixes the width of lambda's interval only to a fifth
-        shifts, widths = shift_and_width(quantiles_of(draws), reference(name))
+        shifts, widths = shift_and_width(quantiles_of(draws), known(name))
         assert all(abs(shifts[site]) < 0.2 for site in ("alpha", "lambda", "psi"))
         assert widths["psi"] > 0.7
     else:
         assert_near(name, draws, 0.2)
 
 
-@needs_shared
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SEVEN)
 def test_ten_seeds(name):
@@ -62,19 +66,18 @@ def test_ten_seeds(name):
         fit_rightly(name, seed)
 
 
-@needs_shared
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name, seed", [(n, 0) for n in models.PAPER] + [("gbp", s) for s in range(1, 10)]
 )
 def test_the_papers_algorithm(name, seed):
-    result = fit(*models.load(name), method="adadelta", seed=seed)
+    result = fit(*load(name), method="adadelta", seed=seed)
     assert result.converged and result.elbo > models.BEST_ELBO[name] - 3
 
 
 @pytest.mark.parametrize("name", models.FURTHER)
 def test_further_models_converge_to_one_optimum(name, float32):
-    first, second = (fit(*models.load(name), seed=seed) for seed in range(2))
+    first, second = (fit(*load(name), seed=seed) for seed in range(2))
     assert first.converged and first.elbo == pytest.approx(second.elbo, abs=0.4)
 
 
