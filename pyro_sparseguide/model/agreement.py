@@ -49,7 +49,7 @@ def _repeats(joint: LogJoint, expected: Reference) -> bool:
 
 
 def check_unchanged(joint: LogJoint) -> None:
-    """Refuse to run a model that no longer gives the density that it gave during the fit."""
+    """Make a model give the density that it gave during the fit, or refuse to run it."""
     if _repeats(joint, joint.expected):
         return
     point, value, _ = joint.expected
@@ -57,10 +57,13 @@ def check_unchanged(joint: LogJoint) -> None:
     with seeded(1):
         if abs(joint.evaluate(point, False)[0] - now) > 0:
             return  # it is random in itself
+    if joint.surroundings and not joint.surroundings.thorough:
+        joint.surroundings.thorough = True
+        return check_unchanged(joint)
     raise ValueError(
         f"The model has changed since it was fitted: its log density at one point was {value:.8g} "
-        f"and is now {now:.8g}. Something that it reads, such as a number, a setting or a data "
-        "frame, has been altered. Put that back, or fit again."
+        f"and is now {now:.8g}. Something that it reads, such as a data frame or a file, has been "
+        "altered. Put that back, or fit again."
     )
 
 

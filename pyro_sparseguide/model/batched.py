@@ -5,6 +5,7 @@ Under ``torch.vmap`` the model sees the shapes of one draw. What ``vmap`` alone 
 and a model that still resists is run once for each draw.
 """
 
+import inspect
 import random
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,16 +14,18 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 
-from ..upstream.of_torch import across_batch, plain_dirichlet, quiet_vmap
+from ..upstream.of_torch import across_batch, is_own_memory, plain_dirichlet, quiet_vmap
 
 Tensors = dict[str, torch.Tensor]
 
 _ELEMENTS = 2**21  # in a batch's results and largest value; more leaves the cache and gains nothing
 _TRIAL = 2  # draws in the first batch, which measures the model
 _MOST_PATHS = 12  # ways through a model's branches, each a run of the batch, before it is given up
-_FRESH = frozenset({"empty", "empty_like", "new_empty", "new"})
-_FILLED = _FRESH | {"clone", "tensor", "new_tensor", "eye", "repeat"}
+_EMPTY, _BUFFERS, _ALL = range(3)  # results of _FRESH; of _FILLED too; of any operation
+_FRESH = {"empty", "empty_like", "new_empty", "new"}
+_FILLED = {"clone", "tensor", "new_tensor", "eye", "repeat"}
 _FILLED |= {name for k in ("zeros", "ones", "full") for name in (k, f"{k}_like", f"new_{k}")}
+_DATA = inspect.getattr_static(torch.Tensor, "data").__get__
 
 
 def over_draws(run: Callable[[Tensors], Tensors], blocks: Iterator[Tensors], count: int) -> Tensors:
@@ -46,7 +49,7 @@ class _Sweep:
     """Runs batches in the cheapest way that has not yet failed."""
 
     def __init__(self, run: Callable[[Tensors], Tensors]) -> None:
-        self._run, self._ways, self._measured = run, [_FRESH, _FILLED], False
+        self._run, self._ways, self._measured = run, [_EMPTY, _BUFFERS, _ALL], False
         self.size = _TRIAL
 
     def __call__(self, draws: Tensors) -> Tensors:
@@ -94,13 +97,13 @@ class _Sweep:
 
 class _Batching(TorchFunctionMode):
     """
-    :param factories: the functions whose results get a value for each draw, to be written to.
+    :param reach: which new tensors get a value for each draw, so that they can be written to.
     :param following: the draws to follow. Those that leave the first one's path are cleared.
     """
 
-    def __init__(self, factories: frozenset[str], following: torch.Tensor, measure: bool) -> None:
+    def __init__(self, reach: int, following: torch.Tensor, measure: bool) -> None:
         super().__init__()
-        self.factories, self.following, self.measure = factories, following, measure
+        self.reach, self.following, self.measure = reach, following, measure
         #: If measured, the most elements that one draw has in any value.
         self.largest = 0
 
@@ -118,18 +121,39 @@ class _Batching(TorchFunctionMode):
             return choice
         if name == "__getitem__" and _is_batched_scalar(args[1]):  # torch would call item()
             return func(args[0], args[1][None])[0]
+        if name == "__setitem__" and _is_batched_mask(args[1]) and not getattr(args[2], "ndim", 0):
+            mask = args[1][(..., *[None] * (args[0].dim() - args[1].dim()))]
+            return args[0].copy_(torch.where(mask, args[2], args[0]))
+        if func == _DATA:
+            return args[0].detach()
+        if name == "binomial":  # its rule for vmap sizes the result by the counts alone
+            args = tuple(map(self._spread, args))
         result = func(*args, **(kwargs or {}))
-        if name in self.factories and across_batch(result) is None:
-            writable = result.is_floating_point() or name in _FRESH
-            result = result + self.zero.to(result.dtype) if writable else result
+        if name in _FRESH or self._may_be_filled(name, result, args):
+            result = self._spread(result)
         if self.measure and isinstance(result, torch.Tensor) and across_batch(result) is not None:
             self.largest = max(self.largest, result.numel())
         return result
+
+    def _may_be_filled(self, name: str, result: Any, args: tuple) -> bool:
+        if not (self.reach and isinstance(result, torch.Tensor) and result.is_floating_point()):
+            return False
+        if self.reach == _BUFFERS:
+            return name in _FILLED
+        return is_own_memory(result) and not any(result is argument for argument in args)
+
+    def _spread(self, tensor: torch.Tensor) -> torch.Tensor:
+        return tensor + self.zero.to(tensor.dtype) if across_batch(tensor) is None else tensor
 
 
 def _is_batched_scalar(index: Any) -> bool:
     scalar = isinstance(index, torch.Tensor) and index.dim() == 0 and index.dtype != torch.bool
     return scalar and across_batch(index) is not None
+
+
+def _is_batched_mask(index: Any) -> bool:
+    mask = isinstance(index, torch.Tensor) and index.dtype == torch.bool
+    return mask and across_batch(index) is not None
 
 
 def _other_generators() -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from pyro import poutine
 
 from ..errors import name_sites
 from ..graph.density import Conditioned
@@ -114,9 +115,9 @@ class BoundModel:
                     )
                 if name not in known:
                     raise self.layout.unknown(name, known)
-            if prototype.enumerated:
+            if varying := _vary_with_states(prototype, names):
                 raise NotImplementedError(
-                    f"Deterministic {name_sites(names)} cannot be summarised where "
+                    f"Deterministic {name_sites(varying)} cannot be summarised where "
                     f"{name_sites(prototype.enumerated)} is summed out. predict draws the discrete "
                     "sites from their priors, and pyro.infer.infer_discrete from their posteriors."
                 )
@@ -210,6 +211,18 @@ def read_arguments(args: Any, kwargs: Any) -> tuple[tuple, dict[str, Any]]:
     if not isinstance(kwargs, Mapping | None):
         raise TypeError(f"model_kwargs must be a dict, but got a {type(kwargs).__name__}.")
     return tuple(args or ()), dict(kwargs or {})
+
+
+def _vary_with_states(prototype: Prototype, names: Sequence[str]) -> list[str]:
+    """Those of these sites that depend on an enumerated one."""
+    if not prototype.enumerated:
+        return []
+    before = prototype.trace.nodes
+    values = Substitute({name: before[name]["value"] for name in prototype.layout.sites})
+    after = prototype.call.run(values, poutine.enum(first_available_dim=-1 - prototype.nesting))
+    return [
+        name for name in names if after.nodes[name]["value"].shape != before[name]["value"].shape
+    ]
 
 
 def _in_turn(free: np.ndarray) -> Source:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.distributions import transform_to
+from pyro.infer.autoguide.utils import helpful_support_errors
+from torch.distributions import biject_to
 from torch.distributions.constraints import Constraint
 
 from ..errors import SparseGuideWarning
@@ -60,11 +61,14 @@ def describe_discrete(name: str, fn: Any) -> str:
 
 def check_mappable(name: str, fn: Any) -> None:
     try:
-        transform_to(support_of(fn))
+        biject_to(support_of(fn))
     except NotImplementedError as error:
+        with helpful_support_errors({"name": name, "fn": fn}):
+            if "sphere" in repr(fn.support).lower():
+                raise
         raise ValueError(
-            f"Site {name!r} has a support that torch cannot map to the real line ({error}). Give "
-            "its distribution a standard one, or sample a base variable and transform it."
+            f"Site {name!r} has a support that torch cannot map to the real line ({error}). Sample "
+            "what it is made from: for a covariance matrix, its scales and an LKJCholesky factor."
         ) from error
 
 
@@ -130,14 +134,14 @@ def check_observed(site: dict[str, Any], fixed: bool) -> None:
             (..., *[None] * inner.event_dim)
         ]
         for bad, what in ((value.isnan() & rows, "nan"), (value.isinf() & rows, "infinite")):
-            if bad.any() and not _has_finite_terms(site):
+            if bad.any() and not has_finite_terms(site):
                 raise ValueError(
                     f"Site {name!r} has no finite log density: {count(bad, 'observed values')} are "
                     f"{what}. Drop those rows, or replace them with a finite value and mask them "
                     "with poutine.mask."
                 )
     fault = describe_outside(site) if fixed else ""
-    if fault and (validates_by_default() or not _has_finite_terms(site)):
+    if fault and (validates_by_default() or not has_finite_terms(site)):
         raise ValueError(
             f"{fault} Correct, drop or mask those rows, choose another distribution, or, if its "
             "density is meant for them, build it with validate_args=False."
@@ -155,18 +159,12 @@ def describe_outside(site: dict[str, Any]) -> str:
     if not bad.any():
         return ""
     lenient = declines_validation(inner) or not refuses_value(inner, site["value"])
-    if lenient and _has_finite_terms(site):
+    if lenient and has_finite_terms(site):
         return ""
     return (
         f"Site {site['name']!r} has {count(bad, 'observed values')} outside the support of its "
         f"distribution, {_brief(inner.support)}."
     )
-
-
-def check_bounds(site: dict[str, Any]) -> None:
-    """For a model with no finite start: whether latent bounds that exclude the data are why."""
-    if is_data(site) and not _has_finite_terms(site) and (fault := describe_outside(site)):
-        raise ValueError(f"{fault} If the bounds are latent, start them wider with init_loc_fn.")
 
 
 def check_finite(name: str, terms: torch.Tensor) -> None:
@@ -207,15 +205,16 @@ def check_fixed_support(site: dict[str, Any], support: Any) -> None:
         )
 
 
-def has_moving_support(site: dict[str, Any]) -> bool:
-    """``site`` comes from a run whose latents require gradients."""
+def has_moving_support(site: dict[str, Any], first: dict[str, Any]) -> bool:
+    """``site`` is ``first`` in a run whose latents require gradients, or are enumerated."""
     try:
-        return any(tensor.requires_grad for tensor in tensors_in(site["fn"].support))
+        bounds = zip(tensors_in(site["fn"].support), tensors_in(first["fn"].support))
+        return any(now.requires_grad or now.shape != before.shape for now, before in bounds)
     except NotImplementedError:
         return False
 
 
-def _has_finite_terms(site: dict[str, Any]) -> bool:
+def has_finite_terms(site: dict[str, Any]) -> bool:
     try:
         with validation(False):
             return bool(site_log_prob(site).isfinite().all())

@@ -13,6 +13,7 @@ from ..graph.record import Recording, record
 from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import validation
 from . import checks
+from .causes import check_cause
 from .enumeration import marginal_terms
 from .layout import Layout
 from .long_runs import paused_collection
@@ -57,8 +58,7 @@ class LogJoint:
         self._dtypes = {name: value.dtype for name, value in prototype.held.items()}
         self._dtypes |= {site.name: site.dtype or self.layout.dtype for site in self.layout}
         self._enumerated, sites = bool(prototype.enumerated), list(sample_sites(prototype.trace))
-        frames = [frame for site in sites for frame in site["cond_indep_stack"]]
-        self._nesting = max((-frame.dim for frame in frames if frame.vectorized), default=0)
+        self._nesting = prototype.nesting
         self.is_long = len(sites) > _MANY_SITES
         #: Whether the model rounds a latent to float32 itself, so that its runs are noisy.
         self.rounded = False
@@ -221,7 +221,7 @@ class LogJoint:
         finite = self._enumerated or torch.cat([s.flatten() for s in scores]).isfinite().all()
         run, sound = self._inspect()
         for site in sites:
-            moving = checks.has_moving_support(run.trace.nodes.get(site["name"], site))
+            moving = checks.has_moving_support(run.trace.nodes.get(site["name"], site), site)
             checks.check_observed(site, not moving)
         if finite and sound:
             return
@@ -273,7 +273,7 @@ class LogJoint:
             run = self.run(flat)
             with validation(False):
                 for site in () if self._enumerated else sample_sites(run.trace):
-                    checks.check_bounds(site)
+                    check_cause(site)
             for name, term in run.terms:
                 checks.check_finite(name, term)
             for name, term in run.terms:

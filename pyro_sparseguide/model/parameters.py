@@ -8,11 +8,14 @@ import pyro
 import torch
 from pyro.poutine.messenger import Messenger
 from torch.distributions import constraints
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ..upstream.of_pyro import leaf_of, store_leaf, stored_constraint, stored_leaves
 
 #: Unconstrained values with their constraints, by name.
 Values = Mapping[str, tuple[torch.Tensor, Any]]
+
+_declared: WeakIdKeyDictionary = WeakIdKeyDictionary()  # a tensor -> how the last fit declared it
 
 
 class Isolation(Messenger):
@@ -30,13 +33,14 @@ class ReadParameters(Messenger):
     """Note the unconstrained tensor behind each parameter statement.
 
     :param adopt: a module reads its own weights, whatever the store holds under their names. If
-        that is another module's, replace it.
+        that is another module's, or another model's parameter, replace it.
     :param known: what to put in the store for names that it lacks.
     """
 
     def __init__(self, adopt: bool = False, known: Values | None = None) -> None:
         super().__init__()
         self._adopt, self._known = adopt, known or {}
+        self._forms: dict[str, tuple] = {}
         self.leaves: dict[str, torch.Tensor] = {}
         self.constraints: dict[str, Any] = {}
 
@@ -60,6 +64,8 @@ class ReadParameters(Messenger):
         name, own = msg["name"], _module_tensor(msg)
         if name in self.leaves:
             return
+        if own is None and self._adopt and len(msg["args"]) > 1:
+            self._drop_if_declared_otherwise(msg)
         if own is None:
             if name in self._known and name not in stored_leaves():
                 value, constraint = self._known[name]
@@ -67,9 +73,25 @@ class ReadParameters(Messenger):
         elif self._adopt and own.requires_grad and name in stored_leaves():
             store_leaf(name, own, constraints.real)
 
+    def _drop_if_declared_otherwise(self, msg: Any) -> None:
+        """What an earlier fit left under this name may have another shape or constraint."""
+        name, start = msg["args"][:2]
+        if callable(start):
+            if name in self._known:
+                return
+            msg["args"] = name, (start := start())
+        self._forms[name] = form = (
+            getattr(start, "shape", None),
+            str(msg["kwargs"].get("constraint")),
+        )
+        if name in stored_leaves() and _declared.get(stored_leaves()[name], form) != form:
+            del pyro.get_param_store()[name]
+
     def _pyro_post_param(self, msg: Any) -> None:
         name = msg["name"]
         self.leaves[name] = leaf = leaf_of(msg["value"])
+        if name in self._forms:
+            _declared[leaf] = self._forms[name]
         stored = stored_leaves().get(name) is leaf
         self.constraints[name] = (
             stored_constraint(name) if stored else msg["kwargs"].get("constraint")

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from pyro.infer.autoguide.initialization import InitMessenger
-from pyro.infer.autoguide.utils import helpful_support_errors
 from pyro.poutine.block_messenger import BlockMessenger
 from torch.distributions import biject_to, constraints, transform_to
 
@@ -111,6 +110,12 @@ class Prototype:
         self.layout, self.start = self._lay_out()
 
     @property
+    def nesting(self) -> int:
+        """How many dimensions the plates take."""
+        frames = (f for site in sample_sites(self.trace) for f in site["cond_indep_stack"])
+        return max((-frame.dim for frame in frames if frame.vectorized), default=0)
+
+    @property
     def unexpanded(self) -> set[str]:
         """The plates of which the model is run on only a subsample."""
         return set(self.subsampled) - self.call.expanded
@@ -210,8 +215,8 @@ def _lay_out_site(node: dict[str, Any], offset: int) -> tuple[Site, torch.Tensor
     name, fn, value = node["name"], node["fn"], node["value"]
     if _is_discrete(fn):
         raise ValueError(checks.describe_discrete(name, fn))
-    with helpful_support_errors(node):
-        free = biject_to(support_of(fn)).inv(value)
+    checks.check_mappable(name, fn)
+    free = biject_to(support_of(fn)).inv(value)
     if free.numel() == 0 and value.numel() == 0:
         raise ValueError(f"Site {name!r} is empty, with shape {tuple(value.shape)}. Skip it.")
     checks.check_start(name, free.isfinite(), fn.support)

@@ -10,12 +10,13 @@ from ..upstream.of_pyro import validates_by_default
 from . import checks
 from .agreement import agrees, check_slopes
 from .log_joint import FAILURES, LogJoint, Reference
-from .smoothness import find_flaw
+from .smoothness import find_flaw, find_wall
 from .tracing import TracedModel
 from .validity import describe_invalid
 
 _STRETCH = 2.5  # a few draws this much wider meet what a tenth of the real ones would
 _OFF = 1e-3  # nats by which the replay may differ from Pyro without moving the answer
+_RUNAWAY = 1e12  # an SD that only an improper fit reaches, and at which all is rounding
 _MANY_ELEMENTS = 3e6  # of work in a run, beyond which a run costs as much as a step of the fit
 
 
@@ -42,6 +43,8 @@ def review(traced: TracedModel, draws: np.ndarray) -> Findings:
     :param draws: unconstrained, each with the model's own parameters at its end; at least four.
     """
     joint, centre = traced.joint, draws.mean(0)
+    if not draws.std(0).max() < _RUNAWAY:
+        return Findings()
     offsets = _STRETCH * (draws[: 1 if _is_dear(traced) else 2] - centre)
     wide = [centre + sign * offset for offset in offsets for sign in (1, -1)]
     with seeded(0), warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -49,11 +52,17 @@ def review(traced: TracedModel, draws: np.ndarray) -> Findings:
         findings = _examine(traced, np.stack(wide[: 1 if joint.is_long else 3]), True)
         if findings.trouble or findings.obstacle:
             findings = _examine(traced, draws, False)._replace(stale=findings.stale)
+        if findings == Findings() and (wall := find_wall(traced.density, joint.names(), draws)):
+            cause = describe_invalid(joint, wall[1]) or "Give it a prior whose support ends there"
+            return Findings(
+                f"site {wall[0]!r} is pressed against a region where the density is not finite. "
+                + cause.rstrip(".")
+            )
         if findings != Findings():
             return findings
         for start, end in zip(wide[::2], wide[1::2]):
             flaw = find_flaw(traced.density, joint.names(), start, end)
-            if flaw and flaw.is_jump:
+            if flaw and (flaw.is_jump or not traced.branches):  # a replay loses no gradient
                 return Findings(
                     f"the density jumps as site {flaw.site!r} moves, which no gradient shows, so "
                     "the answer ignores it. Replace the comparison or rounding with a steep "

@@ -1,8 +1,4 @@
-"""Whether a density's gradient accounts for its changes along a line, as a fit assumes.
-
-Where it does not, the line is cut finer and finer. The error of a smooth stretch or a kink soon
-vanishes, that of a lost gradient shrinks only with the length, and that of a jump stays.
-"""
+"""Whether a density is as a fit assumes: without jumps or walls, and true to its gradient."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,6 +11,8 @@ _PIECES = 7  # of a line, each with its midpoint, so that the points fill two ba
 _DEPTH = 6  # times that a line is cut
 _MATTERS = 0.1  # nats over the whole line; less moves the answer by a few hundredths of an SD
 _LEAST_JUMP = 1e-4  # nats; less may be the rounding of an ill-conditioned model
+_REACHES = np.array([0.0, 2, 4, 8, 16, 32, 64, 256])  # SDs at which a wall is looked for
+_STILL_HIGH = 1.0  # nats below the centre; a wall where the density is lower cuts off little
 
 
 class Flaw(NamedTuple):
@@ -25,6 +23,11 @@ class Flaw(NamedTuple):
 def find_flaw(
     density: Density, names: Sequence[tuple[str, int]], start: np.ndarray, end: np.ndarray
 ) -> Flaw | None:
+    """Cut a line finer and finer where the gradient does not account for the change along it.
+
+    The error of a smooth stretch or a kink soon vanishes, that of a lost gradient shrinks only
+    with the length, and that of a jump stays.
+    """
     for depth in range(_DEPTH):
         points = np.linspace(start, end, 2 * _PIECES + 1)
         values, gradients = density.value_and_gradient(points)
@@ -39,6 +42,36 @@ def find_flaw(
     if not steady and sizes.max() < max(_LEAST_JUMP, 0.9 * sizes.sum()):
         return None  # noise
     return Flaw(_blame(density, names, start, end), not steady)
+
+
+def find_wall(
+    density: Density, names: Sequence[tuple[str, int]], draws: np.ndarray
+) -> tuple[str, np.ndarray] | None:
+    """A site whose density is still high where it ceases to be finite, and a point just beyond.
+
+    A Gaussian cannot cross such a wall, so it stops short of it, too narrow. Each of the sites
+    that the density pulls on most is followed uphill, in its most pulled coordinate.
+    """
+    centre, sd = draws.mean(0), draws.std(0)
+    pull = np.nan_to_num(density.gradient(draws)).mean(0) * sd
+    ends = np.cumsum([0] + [size for _, size in names])
+    picks = [a + np.abs(pull[a:b]).argmax() for a, b in zip(ends, ends[1:]) if b > a]
+    for k in sorted(picks, key=lambda k: -abs(pull[k]))[: 1 + len(draws) // 6]:
+        steps, floor = _REACHES, None
+        for _ in range(2):
+            points = np.tile(centre, (len(steps), 1))
+            points[:, k] += np.copysign(sd[k], pull[k]) * steps
+            values = density.value(points)
+            floor, beyond = (
+                values[0] - _STILL_HIGH if floor is None else floor,
+                ~np.isfinite(values),
+            )
+            if beyond[0] or not beyond.any() or values[(first := beyond.argmax()) - 1] < floor:
+                break
+            steps = np.linspace(steps[first - 1], steps[first], len(steps))
+        else:
+            return names[np.searchsorted(ends, k, side="right") - 1][0], points[first]
+    return None
 
 
 def _blame(

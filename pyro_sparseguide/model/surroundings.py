@@ -33,10 +33,15 @@ class Surroundings:
         self._tensors: list[tuple[torch.Tensor, torch.Tensor]] = []
         self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
         self._bindings: list[tuple[Any, Any, Any]] = []
+        self._settings: list[tuple[Any, Any, Any]] = []
+        self._lists: list[tuple[list, list]] = []
+        #: Whether numbers, flags and the like are given back too. They are left alone unless the
+        #: density depends on them, as one may be the user's switch for a forecast.
+        self.thorough = False
         pending, seen = list(roots), dict[int, Any]()
         while pending and len(seen) < _MOST_OBJECTS:
             thing = pending.pop()
-            if id(thing) not in seen and not isinstance(thing, str | int | float | None):
+            if id(thing) not in seen and not _is_plain(thing):
                 seen[id(thing)] = thing
                 pending += self._visit(thing)
 
@@ -47,7 +52,10 @@ class Surroundings:
                 if array.shape == saved.shape and not _is_same(array, saved):
                     undo.callback(np.copyto, array, array.copy())
                     np.copyto(array, saved)
-            for holder, key, value in self._bindings:
+            for items, saved_items in self._lists if self.thorough else ():
+                undo.callback(items.__setitem__, slice(None), list(items))
+                items[:] = saved_items
+            for holder, key, value in self._bindings + self._settings * self.thorough:
                 undo.callback(_bind, holder, key, _bound(holder, key))
                 _bind(holder, key, value)
             yield
@@ -65,8 +73,11 @@ class Surroundings:
             return self._follow(thing, list(thing))
         elif isinstance(thing, CellType):
             return self._follow(thing, [None])
-        elif isinstance(thing, list | tuple):
-            return self._follow(thing, range(len(thing))) if type(thing) is list else list(thing)
+        elif isinstance(thing, list):
+            self._lists.append((thing, list(thing)))
+            return self._follow(thing, [k for k, item in enumerate(thing) if not _is_plain(item)])
+        elif isinstance(thing, tuple):
+            return list(thing)
         elif isinstance(thing, partial):
             return [thing.func, thing.args, thing.keywords]
         elif isinstance(thing, MethodType):
@@ -83,8 +94,9 @@ class Surroundings:
 
     def _follow(self, holder: Any, keys: Any) -> list:
         values = [_bound(holder, key) for key in keys]
-        kinds = (torch.Tensor, np.ndarray, torch.nn.Module)
-        self._bindings += [(holder, k, v) for k, v in zip(keys, values) if isinstance(v, kinds)]
+        for key, value in zip(keys, values):
+            data = isinstance(value, torch.Tensor | np.ndarray | torch.nn.Module)
+            (self._bindings if data else self._settings).append((holder, key, value))
         return values
 
 
@@ -100,6 +112,10 @@ def detached_copy(data: Any) -> Any:
         return copies.setdefault(id(value), unbroadcast(value).clone().expand(value.shape))
 
     return substitute(data, copied, (torch.Tensor, np.ndarray))
+
+
+def _is_plain(thing: Any) -> bool:
+    return isinstance(thing, str | int | float | None)
 
 
 def _holds_data(thing: Any) -> bool:
@@ -128,10 +144,10 @@ def _bound(holder: Any, key: Any) -> Any:
 
 def _bind(holder: Any, key: Any, value: Any) -> None:
     if isinstance(holder, CellType):
-        if value is _UNBOUND:
-            del holder.cell_contents
-        else:
+        if value is not _UNBOUND:
             holder.cell_contents = value
+        elif _bound(holder, key) is not _UNBOUND:
+            del holder.cell_contents
     elif isinstance(holder, list):
         if key < len(holder):
             holder[key] = value

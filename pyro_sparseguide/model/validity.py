@@ -1,22 +1,17 @@
 """Why Pyro's validation refuses a model at a point, in words that name the site."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
-from torch.distributions import Distribution, constraints
-from torch.distributions.utils import lazy_property
 
-from ..upstream.of_pyro import declines_validation, validation
+from ..upstream.of_pyro import validation
 from . import checks
+from .causes import describe_parameters
 from .log_joint import FAILURES, LogJoint
 from .running import sample_sites
-from .terms import is_data, site_log_prob, unwrap
-
-_LINKS = {"probs": " If they are log odds, pass them as logits=."}
+from .terms import is_data, site_log_prob
 
 
 def describe_invalid(joint: LogJoint, point: np.ndarray) -> str:
@@ -34,16 +29,9 @@ def describe_invalid(joint: LogJoint, point: np.ndarray) -> str:
             sites = []
     masked = False
     for site in sites:
-        inner, counted = unwrap(site["fn"], site["mask"])
-        for fn, name, constraint, bad in _invalid_parameters(inner):
-            if counted is not None and fn is inner and not (bad & counted).any():
-                masked = True
-                continue
-            return (
-                f"Site {site['name']!r} has an invalid {name} for its {type(fn).__name__}, in "
-                f"{checks.count(bad, 'elements')}, which must satisfy {constraint}. Pass it "
-                f"through a link such as exp, or constrain its priors.{_LINKS.get(name, '')}"
-            )
+        if fault := describe_parameters(site):
+            return fault
+        masked |= fault is not None
         if is_data(site) and (fault := checks.describe_outside(site)):
             return (
                 f"{fault} If a bound is latent, give it a prior that ends at the data, such as "
@@ -76,22 +64,3 @@ def _refuses(site: dict[str, Any]) -> bool:
     except FAILURES:
         return True
     return False
-
-
-def _invalid_parameters(fn: Any) -> Iterator[tuple[Any, str, Any, torch.Tensor]]:
-    """Those of a distribution and of the ones that it is built from, with where they fail."""
-    if declines_validation(fn):
-        return
-    try:
-        rules = fn.arg_constraints
-    except (NotImplementedError, AttributeError):
-        rules = {}
-    for name, constraint in rules.items():
-        lazy = name not in vars(fn) and isinstance(getattr(type(fn), name, None), lazy_property)
-        if not (lazy or constraints.is_dependent(constraint)):
-            if (bad := ~constraint.check(getattr(fn, name))).any():
-                yield fn, name, constraint, bad
-                return
-    for part in vars(fn).values():
-        if isinstance(part, Distribution):
-            yield from _invalid_parameters(part)

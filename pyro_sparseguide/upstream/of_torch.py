@@ -38,6 +38,11 @@ def times_written(tensor: torch.Tensor) -> int:
     return 0 if tensor.is_inference() else tensor._version
 
 
+def is_own_memory(tensor: torch.Tensor) -> bool:
+    """False for a view."""
+    return tensor._base is None
+
+
 def across_batch(tensor: torch.Tensor) -> torch.Tensor | None:
     """Within ``vmap``, all the values of a tensor, batch first; ``None`` if it has only one."""
     functorch: Any = torch._C._functorch

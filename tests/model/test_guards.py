@@ -347,3 +347,60 @@ def test_what_made_a_block_dense(cause):
     with pytest.warns(StructureWarning, match=f"'u'.*terms of site 'y'.*{cause}") as caught:
         AutoSparseGaussian(lambda: COUPLINGS[cause](normal("u", 1.0, 510)))()
     assert ("cumsum" in str(caught[0].message)) == ("cumsum" in cause)
+
+
+def test_states_that_exclude_the_data_are_summed_over():
+    y, counts = np.array([1.0, 12.0, 4.0]), np.arange(30.0)[:, None]
+
+    def model():
+        p = pyro.sample("p", dist.Beta(2.0, 2.0))
+        prior = dist.Categorical(logits=dist.Poisson(8.0).log_prob(torch.arange(30.0)))
+        with pyro.plate("sites", 3):
+            n = pyro.sample("n", prior, infer={"enumerate": "parallel"})
+            pyro.sample("y", dist.Binomial(n, p, validate_args=False), obs=torch.tensor(y))
+        pyro.deterministic("percent", 100 * p)
+        pyro.deterministic("twice", 2 * n)
+
+    grid, stats = np.linspace(0.001, 0.999, 500), scipy.stats
+    each = stats.poisson.pmf(counts, 8) * stats.binom.pmf(y, counts, grid[:, None, None])
+    mean = np.average(grid, weights=each.sum(1).prod(1) * grid * (1 - grid))
+    result = fit(model, seed=0)
+    assert result.summary("percent")["mean"].item() == pytest.approx(100 * mean, abs=1.5)
+    with pytest.raises(NotImplementedError, match="'twice' cannot be summarised where site 'n'"):
+        result.summary("twice")
+
+
+CAUSES = {
+    "'y' has an invalid scale": lambda: observe("y", dist.Normal(normal("a"), X), X),
+    "'a' has an invalid concentration": lambda: pyro.sample("a", dist.Gamma(-1.0, 1.0)),
+    "'S' has a support.*LKJ": lambda: pyro.sample(
+        "S", dist.Wishart(torch.tensor(8.0), torch.eye(2))
+    ),
+    "spherical sample site 'u'": lambda: pyro.sample("u", dist.ProjectedNormal(torch.ones(2))),
+}
+
+
+@pytest.mark.parametrize("message", CAUSES)
+def test_the_true_cause_is_named(message):
+    with pytest.raises(ValueError, match=message):
+        fit(CAUSES[message])
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_a_fit_that_runs_into_a_bound_says_so():
+    with pytest.warns(ConvergenceWarning, match="'y' has .* outside the support.*bound is latent"):
+        fit(
+            lambda: observe("y", dist.Uniform(-5.0, normal("a").exp()), X),
+            seed=0,
+            max_steps=60,
+            correct=False,
+        )
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+def test_a_wall_of_the_models_own():
+    def model():
+        pyro.factor("wall", torch.where(normal("a") > 1.5, 0.0, -math.inf))
+
+    with pytest.warns(ConvergenceWarning, match="site 'a'"):
+        assert not fit(model, seed=0, correct=False).converged

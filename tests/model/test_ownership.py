@@ -5,6 +5,7 @@ import threading
 import time
 
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -129,17 +130,47 @@ def test_a_pickle_holds_the_fitted_data():
     assert pickle.loads(pickle.dumps(result)).to_arviz(5).observed_data["y"].values[2] == 6
 
 
-def test_a_change_that_cannot_be_undone_is_an_error():
-    settings = {"noise": 1.0}
+def test_numbers_and_lists_are_given_back_but_a_switch_still_works():
+    settings, rows = {"noise": 0.01, "forecast": False}, [1.0, 2.0]
 
     def model():
         a = pyro.sample("a", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.Normal(a, settings["noise"]), obs=torch.tensor(1.0))
+        pyro.sample("y", dist.Normal(a, settings["noise"]), obs=torch.tensor(rows))
+        if settings["forecast"]:
+            pyro.deterministic("future", a)
 
     result = fit(model)
+    before = result.predict(seed=0)
+    settings["forecast"] = True
+    assert "future" in result.predict()
     settings["noise"] = 2.0
+    rows.append(7.0)
+    assert_close(result.predict(seed=0), before)
+    assert settings["noise"] == 2 and len(rows) == 3
+
+
+def test_a_change_that_cannot_be_undone_is_an_error():
+    def model(frame):
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(a, 1.0), obs=torch.tensor(frame["y"].to_numpy()))
+
+    frame = pd.DataFrame({"y": [1.0, 2.0]})
+    result = fit(model, (frame,))
+    frame["y"] += 5
     with pytest.raises(ValueError, match="changed since it was fitted"):
         result.predict()
+
+
+def test_another_models_parameter_of_the_same_name():
+    def model(y, constraint):
+        pyro.sample("a", dist.Normal(0.0, 1.0))
+        w = pyro.param("w", lambda: torch.ones(len(y)), constraint)
+        pyro.sample("y", dist.Normal(w, 1.0).to_event(1), obs=torch.tensor(y))
+
+    kinds = dist.constraints
+    for y, constraint in (([2.0], kinds.positive), ([-2.0], kinds.real), ([1.0, 3.0], kinds.real)):
+        fit(model, (y, constraint))
+        assert pyro.param("w").tolist() == pytest.approx(y, abs=0.01)
 
 
 def test_predicting_leaves_a_new_guide_fresh():

@@ -21,7 +21,15 @@ def in_place(w):
     return path
 
 
+def accumulated(w):
+    total = 2 * torch.arange(4.0)
+    total += w[0]
+    total[total > 3] = 0.0
+    return total
+
+
 STYLES = {
+    "accumulated": accumulated,
     "indexing": lambda w: w[0] + w[1] * torch.arange(4.0),
     "matrix": lambda w: torch.ones(4, 2) @ w,
     "reduction": lambda w: (w - w.mean()).sum() + w.repeat(2),
@@ -54,6 +62,11 @@ FAMILIES = {
     "StudentT": lambda a: dist.StudentT(9.0, a),
     "Laplace": lambda a: dist.Laplace(a, 1.0),
     "Exponential": lambda a: dist.Exponential(2.0),
+    "Binomial": lambda a: dist.Binomial(9, (a / 10).expand(3)),
+    "Bernoulli": lambda a: dist.Bernoulli(a / 10),
+    "Geometric": lambda a: dist.Geometric(a / 10),
+    "Dirichlet": lambda a: dist.Dirichlet(a.expand(3)),
+    "Normal": lambda a: dist.Normal(1.0, a),
     "Poisson": lambda a: dist.Poisson(a),
     "NegativeBinomial": lambda a: dist.NegativeBinomial(a, 0.4),
     "BetaBinomial": lambda a: dist.BetaBinomial(a, 2.0, 7),
@@ -66,14 +79,15 @@ FAMILIES = {
 }
 
 
-def test_every_draw_is_fresh_and_of_its_family():
+@pytest.mark.parametrize("varying", [False, True])
+def test_every_draw_is_fresh_and_of_its_family(varying):
     runs = []
 
     def model(predicting):
         runs.append(None)
         a = 3 + 1e-6 * pyro.sample("a", dist.Normal(0.0, 1.0))
         for name in FAMILIES if predicting else ():
-            pyro.sample(name, FAMILIES[name](a))
+            pyro.sample(name, FAMILIES[name](a if varying else torch.tensor(3.0)))
 
     result = fit(model, (False,))
     runs.clear()
