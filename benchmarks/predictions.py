@@ -11,6 +11,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -54,6 +55,13 @@ def branching(y: torch.Tensor) -> None:
         pyro.sample("y", dist.Normal(mean if mean > 0 else mean / 2, 1.0), obs=y)
 
 
+def many_rows(x: torch.Tensor, y: torch.Tensor) -> None:
+    """A plain run is almost all arithmetic here, which no batching can save."""
+    w = pyro.sample("w", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+    with pyro.plate("rows", len(y)):
+        pyro.sample("y", dist.Normal(w[0] + w[1] * x, 1.0), obs=y)
+
+
 def seconds(function: Callable, repeats: int) -> float:
     """The median processor time, after one run to warm up."""
     times = []
@@ -72,7 +80,6 @@ def prediction_row(name: str, model: Callable, args: tuple) -> dict[str, Any]:
     costs = {
         "`predict`": seconds(lambda: result.predict(num_samples=DRAWS), 3),
         "`to_arviz`": seconds(lambda: result.to_arviz(DRAWS), 3),
-        "of which `sample`": seconds(lambda: result.sample(DRAWS), 3),
         "Pyro's `Predictive`": seconds(lambda: peer(*args), 1) * DRAWS / PEER_DRAWS,
     }
     return {"model": name, "plain run, ms": f"{1e3 * plain:.2g}"} | {
@@ -82,6 +89,7 @@ def prediction_row(name: str, model: Callable, args: tuple) -> dict[str, Any]:
 
 def check_row(name: str, model: Callable, args: tuple) -> dict[str, Any]:
     spent: list[float] = []
+    row = {"model": name}
 
     def timing(function: Callable) -> Callable:
         def timed(*given: Any) -> Any:
@@ -96,13 +104,15 @@ def check_row(name: str, model: Callable, args: tuple) -> dict[str, Any]:
         for path in CHECKS:
             target = f"pyro_sparseguide.{path}"
             stack.enter_context(mock.patch(target, timing(pkgutil.resolve_name(target))))
-        whole = seconds(lambda: (spent.clear(), fit(model, args, seed=0)), 3)
-    return {
-        "model": name,
-        "fit, s": f"{whole:.2f}",
-        "checks, ms": f"{1e3 * sum(spent):.0f}",
-        "share": f"{sum(spent) / whole:.1%}",
-    }
+        for label, correct in (("`fit`", None), ("`correct=False`", False)):
+            spent.clear()
+            whole = seconds(partial(fit, model, args, seed=0, correct=correct), 2)
+            checks = sum(spent) / 3
+            row |= {
+                f"{label}, s": f"{whole:.2f}",
+                f"checks' share of {label}": f"{checks / whole:.1%}",
+            }
+    return row
 
 
 def main() -> None:
@@ -114,6 +124,7 @@ def main() -> None:
     awkward = [
         (f.__name__, f, (noise - noise.mean(),)) for f in (filled_in_place, markov_loop, branching)
     ]
+    awkward.append(("many_rows", many_rows, tuple(torch.randn(2, 20_000))))
     rows = [prediction_row(*case) for case in cases + awkward]
     print_table(f"{DRAWS:,} draws, in plain runs", rows)
     print_table("The checks at the end of a fit", [check_row(*case) for case in cases])

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch.overrides import TorchFunctionMode
 
 from ..upstream.of_torch import across_batch, is_own_memory, plain_dirichlet, quiet_vmap
@@ -124,6 +125,9 @@ class _Batching(TorchFunctionMode):
         if name == "__setitem__" and _is_batched_mask(args[1]) and not getattr(args[2], "ndim", 0):
             mask = args[1][(..., *[None] * (args[0].dim() - args[1].dim()))]
             return args[0].copy_(torch.where(mask, args[2], args[0]))
+        if func is F.binary_cross_entropy_with_logits and _is_plain_loss(kwargs):
+            logits, target = args  # vmap's own rule takes twice the passes
+            return torch.addcmul(F.softplus(logits, threshold=40), logits, target, value=-1)
         if func == _DATA:
             return args[0].detach()
         if name == "binomial":  # its rule for vmap sizes the result by the counts alone
@@ -154,6 +158,11 @@ def _is_batched_scalar(index: Any) -> bool:
 def _is_batched_mask(index: Any) -> bool:
     mask = isinstance(index, torch.Tensor) and index.dtype == torch.bool
     return mask and across_batch(index) is not None
+
+
+def _is_plain_loss(options: dict[str, Any]) -> bool:
+    others = (value for key, value in options.items() if key != "reduction")
+    return options.get("reduction") == "none" and all(value is None for value in others)
 
 
 def _other_generators() -> Any:

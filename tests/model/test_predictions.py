@@ -4,6 +4,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
+import scipy.special
 import scipy.stats
 import torch
 from pyro import poutine
@@ -215,3 +216,19 @@ def test_a_printed_result_shows_learned_parameters():
 
     result = fit(model)
     assert "spread = 2.5" in repr(result) and "spread = 2.5" in result._repr_html_()
+
+
+def test_log_likelihoods_of_float32_data_are_not_clamped(float32):
+    x, y = torch.tensor([-60.0, -1.0, 0.5, 60.0]), torch.tensor([1.0, 0.0, 1.0, 1.0])
+
+    def model():
+        a = pyro.sample("a", dist.Normal(1.0, 0.01))
+        pyro.sample("rare", dist.Binomial(1e8, 3e-8 * a), obs=torch.tensor(3.0))
+        pyro.sample("y", dist.Bernoulli(logits=a * x), obs=y)
+
+    data = fit(model).to_arviz(6)
+    a = data.posterior["a"].values.astype(float)
+    expected = scipy.special.log_expit(a[..., None] * (x * (2 * y - 1)).numpy())
+    np.testing.assert_allclose(data.log_likelihood["y"], expected, atol=1e-5)
+    expected = scipy.stats.binom.logpmf(3, 1e8, 3e-8 * a)
+    np.testing.assert_allclose(data.log_likelihood["rare"], expected, atol=1e-4)
