@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 
-from examples import glmm, markov_loop, stochastic_volatility
+from examples import glmm, markov_loop, neural_network, stochastic_volatility
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
@@ -29,6 +29,12 @@ def test_the_markov_loop(tmp_path, capsys, float32):
     output = capsys.readouterr().out
     assert "a chain or tree" in output and "Corrected" in output and "r_hat" in output
     assert (tmp_path / "figure.png").is_file()
+
+
+def test_the_neural_network_example(float32, capsys):
+    neural_network.main(["--steps", "10"])
+    within = capsys.readouterr().out.splitlines()[-1].split()
+    assert within[1] == "within" and 0.3 < float(within[-2]) < 0.36  # 0.39 without covariates
 
 
 def test_a_missing_file_says_what_to_fetch(tmp_path, capsys):
