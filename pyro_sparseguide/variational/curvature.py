@@ -57,9 +57,6 @@ class Curvature(ABC):
         """The whitened Newton step for the mean, given its whitened gradient."""
         return gradient
 
-    def retreat(self) -> None:  # noqa: B027
-        """Take note that the last step was refused."""
-
 
 class SecondOrder(Curvature):
     """Moves the precision towards the mean of the negative Hessian, read off by colouring."""
@@ -109,9 +106,6 @@ class SecondOrder(Curvature):
     def density(self) -> CompiledDensity:
         assert isinstance(self.objective.density, CompiledDensity)
         return self.objective.density
-
-    def retreat(self) -> None:
-        self._least = _KEPT
 
     def take_more_draws(self) -> None:
         self.pairs = self.objective.more_pairs(self.pairs, _MOST_HESSIAN_WORK / self.colours)

@@ -71,9 +71,8 @@ def begin(stepper: Stepper, pinned: int | None, trained: bool) -> Phase[None]:
 _SETTLED_GAIN = 0.02  # nats that a Newton step still promises; less is lost in the draws' noise
 _SETTLED_CHANGE = 0.04**2  # in the log pivots; a precision still moving will move the mean again
 _CRAWLING_GAIN = 1e-6  # while the stretch grows, even this promise may hide a long way to go
+_CALM_STEPS = 2  # after one small step, the stretch has had no chance to show that it must grow
 _EXACT_GAIN = 1e-12  # a Gaussian posterior is not averaged, so it is solved to rounding
-_CALM_STEPS = 2  # one small step can be the turning point of a swing
-_MOST_STALE_STEPS = 4  # fixed draws are not quite consistent, and at last lead from the optimum
 _LONGEST_APPROACH = 80  # steps; any longer would fit these draws and not the posterior
 _FAITH_INTERVAL = 16  # steps, so that a wrong Hessian does not use up the whole approach
 
@@ -83,7 +82,7 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
     objective, stretch = stepper.objective, stepper.stretch
     draws = objective.noise(curvature.pairs), objective.noise(stepper.pairs)
     stretch.forget()
-    calm, stale, record = 0, 0, stepper.best._replace(elbo=-np.inf)
+    calm = 0
     for step in range(1, _LONGEST_APPROACH):
         visit = yield Plan(1.0, draws)
         pull = visit.gradient[stretch.coordinates]
@@ -92,10 +91,6 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
         small = left < _SETTLED_GAIN and visit.change < _SETTLED_CHANGE
         calm = calm + 1 if small and not crawling else 0
         if left < _EXACT_GAIN if curvature.exact else calm >= _CALM_STEPS:
-            break
-        stale, record = (0, visit) if visit.elbo > record.elbo else (stale + 1, record)
-        if stale > _MOST_STALE_STEPS:
-            stepper.move_to(record.q)
             break
         if step % _FAITH_INTERVAL == 0 and not curvature.is_faithful(stepper.safe):
             return False
@@ -113,7 +108,6 @@ _SECOND_ORDER_PACE = _Pace(1.0, 4, 0.1, 0.005)
 # First-order steps come without an approach, so a gap may be the tail of a transient.
 _FIRST_ORDER_PACE = _Pace(0.5, 10, 0.04, 0.02)
 _STRETCH_KEPT = 0.6  # a stretch learned on fixed draws would amplify the noise of fresh ones
-_MILD_STRETCH = 2  # a greater one is stable only if the precision keeps up, so it is cut first
 _SLOWING, _LEAST_RATE = 0.8, 0.05  # at a lower rate a window would hold no independent iterates
 _WASTEFUL_RATE = 0.06  # Hessians so noisy as to force this rate are no better than gradients
 _DEAR_COLOURS = 32  # with fewer, a Hessian costs too little for that trade to pay
@@ -144,7 +138,7 @@ def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Endin
         visit = yield Plan(rate)
         past_transient = pace is _SECOND_ORDER_PACE or averager.average
         if visit.change > 2 * rate * pace.noise and past_transient:
-            rate = max(_SLOWING * rate, _LEAST_RATE) if stretch.largest < _MILD_STRETCH else rate
+            rate = max(_SLOWING * rate, _LEAST_RATE)
             stretch.shrink(_STRETCH_KEPT)
         converged = averager.add(stepper.q, visit.gradient, stepper.pairs)
         if converged:

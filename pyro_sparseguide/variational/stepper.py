@@ -20,11 +20,9 @@ from .stretch import Stretch
 _GRADIENT_WORK = 8e5  # for the draws of a step; more would slow a small fit for little less noise
 _MOST_PAIRS = 32
 _TRUSTED_PULL = 1.0  # SDs; a longer Newton step may overshoot, so it gets a line search
-_TRUSTED_FIXED_PULL = 0.3  # less on fixed draws, where an overshoot would mislead the stretch
 _LONGEST_LOG_STEP = 3.0  # far from the optimum, one term's gain can hide a scale's flight
 _SUFFICIENT_RISE = 0.1  # of what the slope promises; less lets steps bounce across a valley
 _MOST_BACKTRACKS = 40  # by then the step is lost in rounding
-_LEAD = 3  # the mean moves at most this many times the rate, or the precision would lag behind it
 _JUMP = 0.5**2  # past this change in the log pivots, successive gradients cannot be compared
 _FALL, _FALL_PER_ROOT = 3, 0.3  # nats, and per root coordinate: a greater fall is not noise
 _ROUNDING = 1e-9  # of the ELBO, so that a huge one is not refused for its last digits
@@ -100,7 +98,7 @@ class Stepper:
             ranks.own(gradient * direction),
             ranks.own(gradient**2),
         )
-        if steepest.max() > (_TRUSTED_FIXED_PULL if draws else _TRUSTED_PULL):
+        if steepest.max() > _TRUSTED_PULL:
             longest = _LONGEST_LOG_STEP / reach.max()
             length = line_search(objective, points, value, step, slope, longest)
         if self._record.is_stuck(length):
@@ -113,7 +111,7 @@ class Stepper:
             stretch.back_off()
         elif draws:
             stretch.learn(gradient)
-        self.move_to(replace(q, loc=q.loc + min(length, _LEAD * rate) * step))
+        self.move_to(replace(q, loc=q.loc + length * step))
         if length == 1 and stretch.largest > 1:
             extra = solve(q.pattern, q.values, stretch.extra(gradient), transpose=True)
             self.q = replace(q, loc=self.q.loc + extra)
@@ -143,7 +141,6 @@ class Stepper:
             if usable and (q is not proposal or elbo > least - _ROUNDING * abs(least)):
                 break
             self.stretch.back_off()
-            self.curvature.retreat()
         else:
             self.safe = self.best.q
             raise Stop(
