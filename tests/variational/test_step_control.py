@@ -1,0 +1,140 @@
+"""Each rule that controls the steps, on a case that goes wrong without it."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from benchmarks import models
+from pyro_sparseguide.distributed.ranks import Ranks
+from pyro_sparseguide.linalg.gaussian import Gaussian
+from pyro_sparseguide.linalg.pattern import Pattern
+from pyro_sparseguide.variational import phases
+from pyro_sparseguide.variational.curvature import FirstOrder, SecondOrder
+from pyro_sparseguide.variational.objective import Objective
+from pyro_sparseguide.variational.stepper import Plan, Stepper, Stop
+from tests.variational.solving import solve
+
+
+@pytest.fixture(autouse=True)
+def one_start(monkeypatch):
+    monkeypatch.setattr("pyro_sparseguide.fitting.search._may_look_elsewhere", lambda *_: False)
+
+
+class Normal:
+    """A standard normal in one coordinate, with faults put in by the test."""
+
+    dim, work = 1, 1000
+
+    def __init__(self, value=lambda x: 0 * x, slope=lambda x: 0 * x):
+        self.faults = value, slope
+
+    def value(self, points):
+        return (self.faults[0](points) - points**2 / 2)[:, 0]
+
+    def gradient(self, points):
+        return self.faults[1](points) - points
+
+    def value_and_gradient(self, points):
+        return self.value(points), self.gradient(points)
+
+
+def gaussian(loc, sd):
+    return Gaussian.diagonal(np.array([loc]), Pattern.identity(1), sd)
+
+
+def stepper_on(density, start):
+    objective = Objective(density, [("x", 1)], 1, np.ones(1, bool), np.empty(0, int), 0, Ranks())
+    return Stepper(objective, start, FirstOrder(objective, start.pattern))
+
+
+def test_a_point_with_no_gradient_is_left_for_the_best_one():
+    stepper = stepper_on(Normal(slope=lambda x: np.where(x > 20, np.nan, 0)), gaussian(0.0, 1.0))
+    stepper.step(Plan(0.5))
+    stepper.move_to(gaussian(30.0, 1.0))
+    with np.errstate(invalid="ignore"):
+        assert stepper.step(Plan(0.5)).q.loc == pytest.approx(3, abs=0.1)
+
+
+def test_draws_that_are_not_finite_are_narrowed():
+    stepper = stepper_on(Normal(lambda x: np.where(abs(x) > 1, np.nan, 0)), gaussian(0.0, 10.0))
+    assert 0.1 < stepper.step(Plan(0.5)).q.sd < 0.5
+
+
+def test_a_proposal_whose_elbo_falls_is_refused_and_the_next_is_shorter(monkeypatch):
+    stepper, rates = stepper_on(Normal(), gaussian(0.0, 1.0)), []
+    first = stepper.step(Plan(1.0))
+
+    def too_wide(q, noise, rate):
+        rates.append(rate)
+        return gaussian(0.0, 30.0)
+
+    monkeypatch.setattr(stepper.curvature, "step", too_wide)
+    elbos = [stepper.step(Plan(1.0)).elbo for _ in range(3)]
+    assert elbos == pytest.approx([first.elbo] * 3, abs=0.1) and rates == [1, 0.5, 0.25]
+
+
+def test_steps_that_are_always_refused_end_the_fit():
+    stepper = stepper_on(Normal(slope=lambda x: 0 * x + 5), gaussian(0.0, 1.0))
+    with pytest.raises(Stop, match="keep being refused, most of all for site 'x'"):
+        for _ in range(60):
+            stepper.step(Plan(0.5))
+
+
+def test_many_locals_are_settled_with_more_draws_however_dear():
+    """One pair biases a scale by about its SD at this size."""
+    density = Normal()
+    density.dim, density.work = 100_000, 10**7
+    start = Gaussian.diagonal(np.zeros(density.dim), Pattern.identity(density.dim), 1.0)
+    parts = [("x", density.dim)], density.dim, np.zeros(density.dim, bool), np.empty(0, int)
+    objective = Objective(density, *parts, 0, Ranks())
+    stepper = Stepper(objective, start, FirstOrder(objective, start.pattern))
+    assert stepper.pairs == 1
+    next(phases.settle(stepper, phases.new_averager(stepper), False))
+    assert stepper.pairs == 8
+
+
+def test_dear_and_noisy_hessians_give_way_to_first_order_steps(monkeypatch):
+    monkeypatch.setattr(SecondOrder, "is_faithful", lambda *_: True)  # the other way to switch
+    x = torch.randn(40, 60)
+    y = 2 * x[:, :3].sum(1) + torch.randn(40)
+
+    def horseshoe():
+        scale = pyro.sample("scale", dist.HalfCauchy(0.1))
+        own = pyro.sample("own", dist.HalfCauchy(torch.ones(60)).to_event(1))
+        z = pyro.sample("z", dist.Normal(torch.zeros(60), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(x @ (z * own * scale), 1.0).to_event(1), obs=y)
+
+    with pytest.warns(match="still changing"):
+        assert "first order" in solve(horseshoe, max_steps=200)[0].method
+
+
+def test_a_drift_while_settling_calls_for_another_approach():
+    group, x = torch.arange(300) % 10, 5000 + 2000 * torch.randn(300)
+    y = 3e4 * (2 + 3e-4 * x + torch.linspace(-1, 1, 10)[group] + torch.randn(300))
+
+    def model():
+        a = pyro.sample("a", dist.Normal(0.0, 3e5))
+        slope = pyro.sample("slope", dist.Normal(0.0, 300.0))
+        sigma, tau = (pyro.sample(name, dist.HalfCauchy(3e4)) for name in ("sigma", "tau"))
+        b = tau * pyro.sample("z", dist.Normal(torch.zeros(10), 1.0).to_event(1))
+        pyro.sample("y", dist.Normal(a + slope * x + b[group], sigma).to_event(1), obs=y)
+
+    assert not any(solve(model, seed=seed, max_steps=400)[0].trouble for seed in range(3))
+
+
+def test_an_approach_goes_on_while_its_stretch_grows(float32):
+    assert solve(*models.load("nile"), max_steps=150)[1] == pytest.approx(-642.35, abs=0.3)
+
+
+def test_a_wide_start_is_narrowed():
+    """Counts by calendar year: draws a tenth wide in the slope overflow."""
+    year = 1950 + 60 * torch.rand(200)
+    y = torch.poisson((5 + 0.03 * (year - 1980)).exp())
+
+    def model():
+        b = pyro.sample("b", dist.Normal(torch.zeros(2), 100.0).to_event(1))
+        pyro.sample("y", dist.Poisson((b[0] + b[1] * year).exp()).to_event(1), obs=y)
+
+    assert solve(model)[0].gaussian.loc[1] == pytest.approx(0.03, abs=0.002)
