@@ -75,6 +75,7 @@ def test_a_mixture_as_a_prior():
     assert result.summary()["50%"].item() == pytest.approx(math.e)
 
 
+@pytest.mark.slow
 def test_a_gradient_that_is_lost_only_where_the_fit_arrives():
     def model():
         a = normal("a", 50.0)
@@ -118,7 +119,11 @@ def test_kinks_and_steep_slopes_are_not_jumps():
     assert fit(model, seed=0).converged
 
 
-@pytest.mark.parametrize("test", [lambda a: a > 20, lambda a: a.item() > 20], ids=["if", "item"])
+@pytest.mark.parametrize(
+    "test",
+    [lambda a: a > 20, pytest.param(lambda a: a.item() > 20, marks=pytest.mark.slow)],
+    ids=["if", "item"],
+)
 def test_links_of_a_far_branch(test):
     def model():
         a, u = normal("a", 50.0), normal("u", 1.0, 2)
