@@ -1,4 +1,4 @@
-"""What the first fit costs, and where the time of a later one goes."""
+"""What the first fit costs, and where the time of a later Gaussian goes, before its correction."""
 
 import cProfile
 import os
@@ -11,11 +11,12 @@ from pyro_sparseguide import fit
 
 #: The functions that make up each phase. None of them calls one of another phase.
 PHASES = {
-    "tracing": [("prototype.py", "__init__"), ("target.py", "__init__"), ("density.py", "program")],
-    "structure": [("target.py", "interactions"), ("factor.py", "build_structure")],
-    "model's arithmetic": [("program.py", "run")],
+    "first runs": [("prototype.py", "__init__"), ("log_joint.py", "__init__")],
+    "tracing": [("tracing.py", "__init__")],
+    "structure": [("tracing.py", "interactions"), ("sparsity.py", "build_sparsity")],
+    "model's arithmetic": [("machine.py", "sweep")],
     "sparse algebra": [("triangular.py", "_apply"), ("cholesky.py", "cholesky")],
-    "noise": [("problem.py", "noise")],
+    "noise": [("objective.py", "noise")],
 }
 
 
@@ -30,7 +31,8 @@ def phases(name: str) -> dict[str, str]:
     model, args = models.load(name)
     fit(model, args, progress_bar=False)
     with cProfile.Profile() as profile:
-        total = sum(timed(fit, model, args, seed=s, progress_bar=False)[0] for s in range(3))
+        options = {"progress_bar": False, "correct": False}
+        total = sum(timed(fit, model, args, seed=seed, **options)[0] for seed in range(3))
     entries = pstats.Stats(profile).strip_dirs().stats.items()  # type: ignore[attr-defined]
     shares = {
         phase: sum(v[3] for (file, _, function), v in entries if (file, function) in parts) / total

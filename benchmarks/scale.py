@@ -1,4 +1,4 @@
-"""Time and peak memory against size, each case in a process of its own, on all cores."""
+"""The Gaussian's time and memory against size, each case in a process of its own, on all cores."""
 
 import argparse
 import math
@@ -7,6 +7,7 @@ from statistics import median
 
 import matplotlib.pyplot as plt
 import pyro
+import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 
@@ -21,7 +22,7 @@ SVI_STEPS = 2000  # a modest run of AutoNormal; its time is extrapolated from 15
 def ours(kind: str, size: int) -> tuple[float, float, str]:
     """Seconds for the fit, peak MiB with summaries, and a verdict."""
     warnings.simplefilter("ignore")
-    fit(*simulated.crossed(200)[:2], progress_bar=False)
+    fit(*simulated.crossed(200)[:2], progress_bar=False, correct=False)
     if kind == "insteval":
         model, args, truth = *models.load(kind), {"sd_s": 0.325, "sd_d": 0.521, "sd_y": 1.178}
     else:
@@ -30,7 +31,7 @@ def ours(kind: str, size: int) -> tuple[float, float, str]:
     times, converged = [], True
     for seed in seeds:
         result = None  # or the last result would count towards this one's peak
-        seconds, result = timed(fit, model, args, seed=seed, progress_bar=False)
+        seconds, result = timed(fit, model, args, seed=seed, progress_bar=False, correct=False)
         times.append(seconds)
         converged &= result.converged
     result.guide.quantiles([0.05, 0.5, 0.95])
@@ -40,6 +41,12 @@ def ours(kind: str, size: int) -> tuple[float, float, str]:
     if truth:
         state += f"; off by {max(abs(medians[key] - value) for key, value in truth.items()):.3f}"
     return median(times), peak_mib(), state
+
+
+def with_threads(threads: int, size: int) -> float:
+    torch.set_num_threads(threads)
+    fit(*simulated.poisson(200)[:2], progress_bar=False, correct=False)
+    return timed(fit, *simulated.poisson(size)[:2], seed=0, progress_bar=False, correct=False)[0]
 
 
 def autonormal(kind: str, size: int) -> tuple[float, float]:
@@ -88,6 +95,10 @@ def main() -> None:
             print(rows[-1], flush=True)
             last = seconds
     print_table("One machine", rows)
+    size = min(200_000, 10**options.largest)
+    one, two = (in_new_process(with_threads, threads, size) for threads in (1, 2))
+    times = {"one thread": f"{one:.1f} s", "two": f"{two:.1f} s", "speed-up": f"{one / two:.2f}x"}
+    print_table("Threads", [{"groups": f"{size:,}"} | times])
     if options.largest == 6:
         draw(curves)
     rows = []
