@@ -23,10 +23,8 @@ benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.latency
 
 benchmark-all: benchmark
-	$(BIN)/python -m benchmarks.paper
-	$(BIN)/python -m benchmarks.accuracy
-	$(BIN)/python -m benchmarks.scale
-	$(BIN)/python -m benchmarks.ranks
+	for name in accuracy self_check kernels loops recursions stable predictions own_loop \
+		paper scale large_correction ranks; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.examples $(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: setup.cfg
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""``fit`` and ``refine`` beside NUTS, Pyro's guides and glmmTMB, all on one core."""
+"""``fit`` and ``refine`` beside NUTS, nutpie, Pyro's guides and glmmTMB, all on one core."""
 
 import argparse
 import math
@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from benchmarks import models, peers
 from benchmarks.common import FIGURES, global_sites, print_table, timed, use_one_core, worst_error
+from benchmarks.nutpie_peer import nutpie
 from benchmarks.reference import LEVELS, quantiles_of
 from pyro_sparseguide import fit
 from pyro_sparseguide.sampling.chains import mixing
@@ -57,6 +58,8 @@ def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
         "fit + refine": entry(seconds + refining, math.nan, ours, 2),
         "NUTS": entry(sampling, math.nan, theirs, 2),
     }
+    pie, pie_draws = nutpie(name)
+    entries["nutpie"] = entry(pie, math.nan, pie_draws, 2)
     for guide in peers.GUIDES if cap else ():
         outcome = peers.pyro_guide(name, guide, cap)
         entries[guide] = entry(*outcome) if outcome[2] else Entry(*[math.nan] * 4)
@@ -75,6 +78,7 @@ def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
         "NUTS": f"{sampling:.0f} s",
         "speed-up": f"{sampling / seconds:.0f}x",
         "slowest seed": f"{sampling / max(t for t, _ in fits):.0f}x",
+        "over nutpie": f"{pie / seconds:.0f}x",
         "`correct=False`": f"{sampling / alone:.0f}x",
         "with `refine`": f"{sampling / (seconds + refining):.1f}x"
         + ("" if refined.converged else " (warns)"),
@@ -101,7 +105,7 @@ def main() -> None:
     everything = list(models.BEST_ELBO)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=everything)
-    parser.add_argument("--cap", type=float, default=20, help="seconds for each Pyro guide, or 0")
+    parser.add_argument("--cap", type=float, default=10, help="seconds for each Pyro guide, or 0")
     options = parser.parse_args()
     use_one_core()
     torch.set_default_dtype(torch.float64)

@@ -15,7 +15,7 @@ import torch
 from pyro import poutine, sample
 
 from benchmarks.accuracy import errors
-from benchmarks.common import global_sites, print_table
+from benchmarks.common import global_sites, print_table, use_one_core
 from pyro_sparseguide import fit
 
 BAD_SHIFT, BAD_WIDTH = 0.3, 0.8
@@ -156,7 +156,7 @@ def prior_weighted(model: Callable[[], None], sites: list[str]) -> dict[str, dic
 
 
 def main() -> None:
-    torch.set_num_threads(1)
+    use_one_core()
     torch.set_default_dtype(torch.float64)
     verdicts = {(1, 1): "hit", (1, 0): "miss", (0, 1): "false alarm", (0, 0): "right, and silent"}
     found: dict[str, Counter] = {verdict: Counter() for verdict in verdicts.values()}

@@ -21,6 +21,7 @@ from .survey import Survey, change
 _MOST_JUMPING = 5
 #: A chain whose own place has this much of the weight, so many times running, is stuck.
 _STUCK_WEIGHT, _STUCK_SWEEPS = 0.9, 3
+_LOST = 6  # refusals in a row, which a chain in the posterior's bulk all but never meets
 _ROWS = 32  # tried at a time: fewer waste the passes over the nodes, and more leave the cache
 _SCOUTS = 300  # draws of the proposal, among which new nodes are chosen
 #: An interval's ends depend on the draws beyond them, which get this much more than their share.
@@ -58,6 +59,7 @@ class Ensemble:
         #: What the proposal is next fitted to.
         self.recent: list[Tries] = []
         self._planned, self._stays = np.empty((0, 0)), np.zeros(chains, int)
+        self._refusals = np.zeros(chains, int)
         self._moments = np.empty(0), np.empty((0, 0))
         self.proposal, first = Proposal.single(*self._moments), np.empty((chains, 0))
         if survey:
@@ -81,7 +83,11 @@ class Ensemble:
             self._reframe()
 
     def sweep(self, learning: bool = False, lenient: bool = False) -> Sweep:
+        before = self.state.value
         self.state, diverged = self.hmc.move(self.state, self._frame, learning, lenient)
+        self._refusals = (self._refusals + 1) * (self.state.value == before)
+        if learning:
+            self._rescue(self._refusals >= _LOST)
         if self.transport is None:
             return Sweep(self.state.points[None], np.ones((1, self.chains)), diverged)
         points, weights = self._jump()
@@ -161,6 +167,15 @@ class Ensemble:
             if not failed.any():
                 break
             z[failed], jumping[failed] = z[failed] / 2, (jumping[failed] + centre) / 2
+
+    def _rescue(self, lost: np.ndarray) -> None:
+        """Move the chains that began where no step is accepted to where others are."""
+        if lost.any() and (self._refusals == 0).any():
+            models = self.space.common.choice(np.flatnonzero(self._refusals == 0), lost.sum())
+            for part in self.state:
+                part[lost] = part[models]
+            self._refusals[lost] = 0
+            self._reframe()
 
     def _reframe(self) -> None:
         """After the transport has changed, leaving the chains where they are."""
