@@ -72,7 +72,7 @@ class ModeSearch:
             return first
         for _ in range(_MOST_ROUNDS if q.dim <= _FEW else 1):
             screen.climb_from(starts(held.globals | (q.dim <= _FEW)), steps)
-            if not screen.saw_other_summits:
+            if not screen.is_rugged:
                 break
         places = screen.rivals()
         return self._compare(first, places) if places else first

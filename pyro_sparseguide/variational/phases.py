@@ -26,6 +26,7 @@ Phase = Generator[Plan, Visit, _T]
 _FLAT_DROP = 10  # nats a coordinate; across a wider start the draws' Hessians mean nothing
 _ROUNDING = 1e-9  # of the log density: no narrowing removes this much
 _NARROWING, _MOST_NARROWINGS = 5, 20
+_SHAKE = 0.25  # SDs; the locals would absorb a greater error in the waiting globals, and keep it
 _LOCALS_FITTED = 0.5**2  # their squared pull and change; globals freed earlier chase a transient
 _LONGEST_HOLD = 10  # steps; locals that need more are waiting for the globals
 _PINNED_STEPS = 12  # a scale freed sooner would be dragged back to where it came from
@@ -35,7 +36,7 @@ _FREEDOMS = (0.25, 0.5)  # a whole first step would throw a scale past its optim
 def narrowed(objective: Objective, q: Gaussian, noise: np.ndarray, shaken: bool) -> Gaussian:
     """Narrow a start until the density is nearly flat across it.
 
-    :param shaken: whether to move it to a draw. Opposite draws would keep a symmetric start, such
+    :param shaken: whether to move it at random. Opposite draws would keep a symmetric start, such
         as zero loadings, on its saddle point.
     """
     centre = objective.mean_value(np.broadcast_to(q.loc, noise.shape))
@@ -44,7 +45,7 @@ def narrowed(objective: Objective, q: Gaussian, noise: np.ndarray, shaken: bool)
         if drop < _FLAT_DROP * objective.count + _ROUNDING * abs(centre):
             break
         q = replace(q, values=q.values * _NARROWING)
-    return replace(q, loc=q.place(noise[0])) if shaken else q
+    return replace(q, loc=q.place(_SHAKE * noise[0])) if shaken else q
 
 
 def begin(stepper: Stepper, pinned: int | None, trained: bool) -> Phase[None]:

@@ -21,6 +21,7 @@ _MEMORY = 8
 _SUFFICIENT_RISE = 1e-3  # of what the slope promises, so that a climb cannot bounce
 _LONGEST_LOG_STEP = 1.0  # a longer one hops over the modes that are being looked for
 _SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
+_EASY_CLIMB = 20  # steps; where climbs wind for longer, a whole batch can miss the best mode
 _NEAR = 3.0  # SDs; a climb that comes this close to another would end with it
 _MARGIN = 8.0  # nats of density that a wider mode may make up for with its volume
 _DIP = 0.5  # nats; with no such dip between them, two points are on one slope
@@ -101,7 +102,8 @@ class Screen:
         #: What one step of all the climbs costs.
         points = self._climbs * len(self._blur)
         self.work = points * (objective.work + _WORK_PER_COORDINATE * q.dim) + _OVERHEAD
-        self.saw_other_summits = False
+        #: Whether some climb met another summit, or was slow with no locals to excuse it.
+        self.is_rugged = False
         self._ends: list[_End] = []  # the first is the fit's own
 
     def climb_from(self, starts: np.ndarray, steps: int) -> None:
@@ -120,7 +122,7 @@ class Screen:
         white = multiply(q.pattern, q.values, places - q.loc, transpose=True)
         self._ends += map(_End, *self._climb(white, steps))
         summits = (end for end in self._ends[-count:] if end.arrived)
-        self.saw_other_summits |= any(self._apart(end, self._ends[0]) for end in summits)
+        self.is_rugged |= any(self._apart(end, self._ends[0]) for end in summits)
 
     def rivals(self) -> list[np.ndarray]:
         """The places, highest first, that may be in other modes with as much mass."""
@@ -137,7 +139,8 @@ class Screen:
         memory, places = Memory(len(white), _MEMORY), q.place(white)
         height, slope = self._height_and_slope(places)
         length, arrived = np.ones((len(white), 1)), np.zeros(len(white), bool)
-        for _ in range(steps):
+        for step in range(steps):
+            self.is_rugged |= step == _EASY_CLIMB and len(self._blur) == 1
             direction = memory.direction(slope)
             promise, move = dot(direction, slope), q.place(direction) - q.loc
             arrived = (promise[:, 0] < _SUMMIT_GAIN) & (dot(slope, slope)[:, 0] < 1)
