@@ -13,3 +13,10 @@ def kept(y):
     pyro.sample("scale", dist.LogNormal(1.0, 0.5))
     with pyro.plate("items", 3):
         pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(shift, 1.0)), 1.0), obs=y)
+
+
+def skewed(y):
+    """At ``Y`` the rate is Gamma(2, 9.5), which needs the correction."""
+    rate = pyro.sample("rate", dist.Gamma(0.5, 0.5))
+    with pyro.plate("items", 3):
+        pyro.sample("y", dist.Gamma(0.5, rate), obs=y)
