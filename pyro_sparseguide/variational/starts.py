@@ -22,6 +22,7 @@ _SUFFICIENT_RISE = 1e-3  # of what the slope promises, so that a climb cannot bo
 _LONGEST_LOG_STEP = 1.0  # a longer one hops over the modes that are being looked for
 _SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
 _EASY_CLIMB = 20  # steps; where climbs wind for longer, a whole batch can miss the best mode
+_VERY_FEW = 16  # coordinates; in more, a long climb is no sign of anything
 _NEAR = 3.0  # SDs; a climb that comes this close to another would end with it
 _MARGIN = 8.0  # nats of density that a wider mode may make up for with its volume
 _DIP = 0.5  # nats; with no such dip between them, two points are on one slope
@@ -102,7 +103,7 @@ class Screen:
         #: What one step of all the climbs costs.
         points = self._climbs * len(self._blur)
         self.work = points * (objective.work + _WORK_PER_COORDINATE * q.dim) + _OVERHEAD
-        #: Whether some climb met another summit, or was slow with no locals to excuse it.
+        #: Whether some climb met another summit, or was slow in very few coordinates.
         self.is_rugged = False
         self._ends: list[_End] = []  # the first is the fit's own
 
@@ -140,7 +141,7 @@ class Screen:
         height, slope = self._height_and_slope(places)
         length, arrived = np.ones((len(white), 1)), np.zeros(len(white), bool)
         for step in range(steps):
-            self.is_rugged |= step == _EASY_CLIMB and len(self._blur) == 1
+            self.is_rugged |= step == _EASY_CLIMB and q.dim <= _VERY_FEW
             direction = memory.direction(slope)
             promise, move = dot(direction, slope), q.place(direction) - q.loc
             arrived = (promise[:, 0] < _SUMMIT_GAIN) & (dot(slope, slope)[:, 0] < 1)

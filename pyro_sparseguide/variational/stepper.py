@@ -23,6 +23,7 @@ _TRUSTED_PULL = 1.0  # SDs; a longer Newton step may overshoot, so it gets a lin
 _LONGEST_LOG_STEP = 3.0  # far from the optimum, one term's gain can hide a scale's flight
 _SUFFICIENT_RISE = 0.1  # of what the slope promises; less lets steps bounce across a valley
 _MOST_BACKTRACKS = 40  # by then the step is lost in rounding
+_LEAD = 3  # times the rate; where noise has cut that, whole steps of the mean would feed the noise
 _JUMP = 0.5**2  # past this change in the log pivots, successive gradients cannot be compared
 _FALL, _FALL_PER_ROOT = 3, 0.3  # nats, and per root coordinate: a greater fall is not noise
 _ROUNDING = 1e-9  # of the ELBO, so that a huge one is not refused for its last digits
@@ -111,7 +112,7 @@ class Stepper:
             stretch.back_off()
         elif draws:
             stretch.learn(gradient)
-        self.move_to(replace(q, loc=q.loc + length * step))
+        self.move_to(replace(q, loc=q.loc + min(length, _LEAD * rate) * step))
         if length == 1 and stretch.largest > 1:
             extra = solve(q.pattern, q.values, stretch.extra(gradient), transpose=True)
             self.q = replace(q, loc=self.q.loc + extra)

@@ -75,6 +75,12 @@ def test_a_proposal_whose_elbo_falls_is_refused_and_the_next_is_shorter(monkeypa
     assert elbos == pytest.approx([first.elbo] * 3, abs=0.1) and rates == [1, 0.5, 0.25]
 
 
+def test_the_mean_slows_down_with_the_precision():
+    stepper = stepper_on(Normal(), gaussian(0.8, 1.0))
+    stepper.step(Plan(0.05))
+    assert stepper.q.loc == pytest.approx(0.8 * (1 - 3 * 0.05), abs=0.01)
+
+
 def test_steps_that_are_always_refused_end_the_fit():
     stepper = stepper_on(Normal(slope=lambda x: 0 * x + 5), gaussian(0.0, 1.0))
     with pytest.raises(Stop, match="keep being refused, most of all for site 'x'"):
