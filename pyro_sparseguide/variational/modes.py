@@ -19,6 +19,7 @@ _WORK_PER_STEP = 1.5e5  # of screening, for each step of the first fit: about a 
 _LEAST_CLIMB, _LONGEST_CLIMB = 10, 100  # steps; a shorter climb gets nowhere
 _FEW, _CLIMB_OF_FEW = 64, 40  # so few coordinates are climbed whatever it costs: ODEs, mixtures
 _MOST_ROUNDS = 4  # where there are several modes, one batch of climbs often misses the best
+_TINY = 16  # coordinates; these get a second batch, since one can miss even that there are others
 _MOST_RIVALS = 3  # each costs a whole fit
 _BETTER = 0.5  # nats; a smaller gain may be the noise of two estimates
 _COMPARABLE = 3.0  # nats: a mode with a twentieth of the mass would move a 90% interval
@@ -70,9 +71,9 @@ class ModeSearch:
         steps = max(steps, _CLIMB_OF_FEW) if q.dim <= _FEW else steps
         if steps < _LEAST_CLIMB:
             return first
-        for _ in range(_MOST_ROUNDS if q.dim <= _FEW else 1):
+        for done in range(_MOST_ROUNDS if q.dim <= _FEW else 1):
             screen.climb_from(starts(held.globals | (q.dim <= _FEW)), steps)
-            if not screen.is_rugged:
+            if not screen.is_rugged and (done or q.dim > _TINY):
                 break
         places = screen.rivals()
         return self._compare(first, places) if places else first
