@@ -99,7 +99,7 @@ def main() -> None:
     one, two = (in_new_process(with_threads, threads, size) for threads in (1, 2))
     times = {"one thread": f"{one:.1f} s", "two": f"{two:.1f} s", "speed-up": f"{one / two:.2f}x"}
     print_table("Threads", [{"groups": f"{size:,}"} | times])
-    if options.largest == 6:
+    if options.largest >= 5:
         draw(curves)
     rows = []
     for kind, size in (("insteval", 0), ("crossed", 50_000), ("cumsum", 50_000)):

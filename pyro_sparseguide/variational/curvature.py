@@ -19,6 +19,9 @@ _ROUNDING = 1e-13  # a pivot below this share of its diagonal entry is rounding 
 _MOST_GLOBALS = 256  # the largest block that is worth an eigendecomposition at each step
 # The work of a step's draws, at first and at most; more would cost more than the noise does.
 _HESSIAN_WORK, _MOST_HESSIAN_WORK, _MOST_HESSIAN_PAIRS = 2e6, 4e6, 16
+#: However large the model, a Hessian of few colours may grow to these pairs of draws. With one, the
+#: noise of skewed locals takes a hundred steps to average out.
+_STEADY_PAIRS, _FEW_COLOURS = 4, 16
 _GRADIENT_WORK, _MOST_GRADIENT_WORK, _MOST_GRADIENT_PAIRS = 1e6, 8e6, 64
 _LEAST_GRADIENT_PAIRS = 4  # with fewer, a first-order step's noise swamps a long column
 _CONSTANT = 1e-11  # Hessians this close are one and the same, but for rounding
@@ -108,7 +111,9 @@ class SecondOrder(Curvature):
         return self.objective.density
 
     def take_more_draws(self) -> None:
-        self.pairs = self.objective.more_pairs(self.pairs, _MOST_HESSIAN_WORK / self.colours)
+        least = 2 * _STEADY_PAIRS * self.objective.work * (self.colours <= _FEW_COLOURS)
+        work = max(_MOST_HESSIAN_WORK / self.colours, least)
+        self.pairs = self.objective.more_pairs(self.pairs, work)
 
     def is_faithful(self, q: Gaussian) -> bool:
         """Whether Hessians add up to the change in the gradient across the Gaussian.

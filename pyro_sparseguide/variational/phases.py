@@ -75,6 +75,7 @@ _CRAWLING_GAIN = 1e-6  # while the stretch grows, even this promise may hide a l
 _CALM_STEPS = 2  # after one small step, the stretch has had no chance to show that it must grow
 _EXACT_GAIN = 1e-12  # a Gaussian posterior is not averaged, so it is solved to rounding
 _LONGEST_APPROACH = 80  # steps; any longer would fit these draws and not the posterior
+_MOST_STALE_STEPS = 4  # a few fixed draws are not consistent, and can lead away without end
 _FAITH_INTERVAL = 16  # steps, so that a wrong Hessian does not use up the whole approach
 
 
@@ -83,7 +84,7 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
     objective, stretch = stepper.objective, stepper.stretch
     draws = objective.noise(curvature.pairs), objective.noise(stepper.pairs)
     stretch.forget()
-    calm = 0
+    calm, stale, record = 0, 0, stepper.best._replace(elbo=-np.inf)
     for step in range(1, _LONGEST_APPROACH):
         visit = yield Plan(1.0, draws)
         pull = visit.gradient[stretch.coordinates]
@@ -92,6 +93,10 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
         small = left < _SETTLED_GAIN and visit.change < _SETTLED_CHANGE
         calm = calm + 1 if small and not crawling else 0
         if left < _EXACT_GAIN if curvature.exact else calm >= _CALM_STEPS:
+            break
+        stale, record = (0, visit) if visit.elbo > record.elbo else (stale + 1, record)
+        if stale > _MOST_STALE_STEPS:
+            stepper.move_to(record.q)
             break
         if step % _FAITH_INTERVAL == 0 and not curvature.is_faithful(stepper.safe):
             return False

@@ -222,7 +222,7 @@ def test_quantiles_of_tied_and_reflected_supports():
         below = pyro.sample("below", dist.ImproperUniform(dist.constraints.less_than(0.0), (), ()))
         pyro.factor("f", 2 * below)
 
-    result, levels = fit(model), [0.1, 0.5, 0.9]
+    result, levels = fit(model, correct=False), [0.1, 0.5, 0.9]
     draws = result.sample(100_000)
     expected = {name: value.quantile(torch.tensor(levels), 0) for name, value in draws.items()}
     assert_close(result.guide.quantiles(levels), expected, atol=0.02, rtol=0)

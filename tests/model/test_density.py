@@ -206,7 +206,9 @@ def test_comparisons_of_float32_data_keep_their_meaning(float32):
     assert fit(model).summary().loc["a", "mean"] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("default, data", itertools.permutations([torch.float32, torch.float64]))
+@pytest.mark.parametrize(
+    "default, data", list(itertools.permutations([torch.float32, torch.float64]))
+)
 def test_each_site_keeps_its_own_dtype(default, data, tmp_path):
     torch.set_default_dtype(default)
     x, y = torch.randn(30, 2), torch.randn(30, dtype=data) + 2

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from benchmarks import models
+from pyro_sparseguide import fit
 from pyro_sparseguide.distributed.ranks import Ranks
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.linalg.pattern import Pattern
@@ -14,6 +15,7 @@ from pyro_sparseguide.variational import phases
 from pyro_sparseguide.variational.curvature import FirstOrder, SecondOrder
 from pyro_sparseguide.variational.objective import Objective
 from pyro_sparseguide.variational.stepper import Plan, Stepper, Stop
+from tests.sampling.exact import binary, binary_data
 from tests.variational.solving import solve
 
 
@@ -144,3 +146,9 @@ def test_a_wide_start_is_narrowed():
         pyro.sample("y", dist.Poisson((b[0] + b[1] * year).exp()).to_event(1), obs=y)
 
     assert solve(model)[0].gaussian.loc[1] == pytest.approx(0.03, abs=0.002)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stale_approach_is_left_before_it_leads_away(seed):
+    """A large model gets one pair of fixed draws, on which this one has no optimum."""
+    assert fit(binary, binary_data(9000), seed=seed, correct=False, max_steps=100).converged
