@@ -1,9 +1,7 @@
 """A factor that all ranks share counts once, and one that holds a rank's data counts for each."""
 
 import multiprocessing
-import os
 import warnings
-from datetime import timedelta
 
 import pyro
 import pyro.distributions as dist
@@ -11,6 +9,7 @@ import pytest
 import torch
 
 from pyro_sparseguide import fit
+from tests.distributed.loopback import join
 
 
 def model(rank):
@@ -23,8 +22,7 @@ def model(rank):
 
 
 def work(rank, store, answers):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
-    torch.distributed.init_process_group("gloo", f"file://{store}", timedelta(seconds=120), 2, rank)
+    join(rank, store)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         table = fit(model, (rank,), shared=list("abcd"), seed=0).summary(list("abcd"))

@@ -1,14 +1,13 @@
 """The correction and the diagnosis over two gloo processes on loopback."""
 
 import multiprocessing
-import os
-from datetime import timedelta
 
 import numpy as np
 import pytest
 import torch
 
 from pyro_sparseguide import fit
+from tests.distributed.loopback import join
 from tests.sampling import exact
 from tests.sampling.exact import binary, binary_data
 
@@ -16,10 +15,8 @@ SIZES = (40, 12_000)  # one for the chains, and one for the large-model limit
 
 
 def work(rank, store, answers):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
     torch.set_default_dtype(torch.float64)
-    torch.set_num_threads(1)
-    torch.distributed.init_process_group("gloo", f"file://{store}", timedelta(seconds=120), 2, rank)
+    join(rank, store)
     for size in SIZES:
         own = np.split(binary_data(size)[0], [size // 3])[rank]
         result = fit(binary, (own,), shared=["mean", "scale"], seed=0)

@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import torch
 
 from pyro_sparseguide import fit
 from pyro_sparseguide.variational.limits import ImproperCheck
+from tests.distributed.loopback import join
 from tests.models import glmm, glmm_data, mixed, mixed_data, mixed_posterior
 
 
@@ -20,11 +20,8 @@ def own_part(args, rank):
 
 
 def work(rank, store, jobs, answers):
-    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
     torch.set_default_dtype(torch.float64)
-    torch.set_num_threads(1)
-    timeout = timedelta(seconds=120)
-    torch.distributed.init_process_group("gloo", f"file://{store}", timeout, 2, rank)
+    join(rank, store)
     for name, (model, args, shared) in jobs.items():
         if name == "death" and rank == 1:
             ImproperCheck.trouble = lambda self, q: os._exit(1)
