@@ -82,7 +82,7 @@ def correct(space: Space, constrain: Constrain, budget: float, report: Report) -
     attempt = _judge(collector, found, constrain)
     if attempt.failure:
         return attempt
-    limit = min(1.2 * space.spent, budget)
+    limit = space.spent + min(_CHEAP_WORK, space.spent)
     return attempt._replace(log_evidence=estimate_evidence(ensemble, ratios, limit))
 
 

@@ -8,8 +8,9 @@ from .chains import plain_ess
 from .ensemble import Ensemble
 
 _WANTED_ERROR = 0.05  # nats
-_WORST_ERROR = 0.12  # past this, a difference of two models' evidences could mislead
-_FIRST_DRAWS = 192
+_WORST_ERROR = 0.1  # past this, a difference of two models' evidences could mislead
+_FIRST_DRAWS, _LIKELY_DRAWS = 192, 600
+_FRESH_PER_SWEEP = 2  # fresh draws are cheaper, but past this the chains' error is the larger
 
 
 def estimate_evidence(ensemble: Ensemble, ratios: list[np.ndarray], limit: float) -> float | None:
@@ -18,19 +19,25 @@ def estimate_evidence(ensemble: Ensemble, ratios: list[np.ndarray], limit: float
     :param limit: for ``space.spent``.
     """
     fresh: list[np.ndarray] = []
-    error, estimate, goal = np.inf, 0.0, _FIRST_DRAWS // ensemble.chains
+    goal = _FIRST_DRAWS // ensemble.chains
     # This would be the error if the log ratios were normal and the draws independent.
     spread = np.std(ratios)
-    if not 2 * np.expm1(spread**2 / 8) * (1 + spread / 4) / np.size(ratios) < _WORST_ERROR**2:
+    if (
+        not 2 * np.expm1(spread**2 / 8) * (1 + spread / 4) / max(np.size(ratios), _LIKELY_DRAWS)
+        < _WORST_ERROR**2
+    ):
         return None
-    while error > _WANTED_ERROR and (ensemble.space.spent < limit or not fresh):
-        while len(fresh) < goal and (ensemble.space.spent < limit or len(fresh) < 4):
+    space, ensemble.tries = ensemble.space, 1
+    while True:
+        while len(fresh) < goal and (space.spent < limit or len(fresh) < 4):
             fresh.append(ensemble.log_ratios(fresh=True))
+            if len(fresh) > _FRESH_PER_SWEEP * len(ratios):
+                ensemble.sweep()
+                ratios.append(ensemble.log_ratios())
         estimate, error = bridge(np.array(ratios).T, np.concatenate(fresh))
-        if goal >= 2 * len(ratios):  # from here on, the chains' own error is the larger
-            break
-        goal *= 2
-    return estimate if error < _WORST_ERROR else None
+        if not error > _WANTED_ERROR or space.spent >= limit:
+            return estimate if error < _WORST_ERROR else None
+        goal = int(np.ceil(goal * np.clip((error / _WANTED_ERROR) ** 2, 1.3, 3)))
 
 
 def bridge(chains: np.ndarray, fresh: np.ndarray) -> tuple[float, float]:
