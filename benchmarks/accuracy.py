@@ -43,7 +43,7 @@ def measure(model: Callable, args: tuple, truth: Quantiles, seeds: int) -> dict[
     gaussian = fit(model, args, seed=0, correct=False, progress_bar=False)
     locals_ = [s for s in gaussian.sample(1) if s in truth and s not in global_sites(gaussian)]
     globals_ = [site for site in truth if site not in locals_]
-    found, local, ess, evidence, warned = [], [], [], [], 0
+    found, local, ess, warned = [], [], [], 0
     for seed in range(seeds):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -52,14 +52,12 @@ def measure(model: Callable, args: tuple, truth: Quantiles, seeds: int) -> dict[
         found.append(extremes(result, truth, globals_))
         local.append(extremes(result, truth, locals_, LOCAL_LEVEL))
         ess.append(result.diagnose().table.get("ess", pd.Series([np.nan])).min())
-        evidence += [result.log_evidence] * (result.log_evidence is not None)
     return {
         "the Gaussian alone": worst([extremes(gaussian, truth, globals_)]),
         "`fit`: globals": worst(found),
         "locals": worst(local),
         "least ESS": f"{np.nanmin([*ess, np.inf]):,.0f}".replace("inf", ""),
         "warnings": f"{warned}/{seeds}",
-        "log evidence": f"{min(evidence):.2f} to {max(evidence):.2f}" if evidence else "",
     }
 
 
