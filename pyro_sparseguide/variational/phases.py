@@ -76,6 +76,7 @@ _CALM_STEPS = 2  # after one small step, the stretch has had no chance to show t
 _EXACT_GAIN = 1e-12  # a Gaussian posterior is not averaged, so it is solved to rounding
 _LONGEST_APPROACH = 80  # steps; any longer would fit these draws and not the posterior
 _MOST_STALE_STEPS = 4  # a few fixed draws are not consistent, and can lead away without end
+_TINY = 16  # coordinates; these get enough draws, and must be left to crawl along a ridge
 _FAITH_INTERVAL = 16  # steps, so that a wrong Hessian does not use up the whole approach
 
 
@@ -95,7 +96,7 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
         if left < _EXACT_GAIN if curvature.exact else calm >= _CALM_STEPS:
             break
         stale, record = (0, visit) if visit.elbo > record.elbo else (stale + 1, record)
-        if stale > _MOST_STALE_STEPS:
+        if stale > _MOST_STALE_STEPS and objective.count > _TINY:
             stepper.move_to(record.q)
             break
         if step % _FAITH_INTERVAL == 0 and not curvature.is_faithful(stepper.safe):
