@@ -5,9 +5,10 @@ from typing import Protocol
 
 import numpy as np
 
+from .assembly import BOTH, GRADIENT, VALUE
 from .lanes import LANES
 from .lower import Lowered
-from .program import BOTH, GRADIENT, VALUE, Engine
+from .program import Engine
 from .rolling import roll
 
 _MOST_PRODUCTS = 1 << 17  # numbers in the products of one batch, so that they stay in the cache
@@ -68,24 +69,37 @@ class CompiledDensity:
     def value_and_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._run(points, BOTH)
 
+    def value_and_mean_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where one tape serves all points, their own gradients are never stored."""
+        if not self._retrace:
+            found, total = self._engines[0].evaluate(points, BOTH, summed=True)
+            if not np.count_nonzero(found[:, 1:]):
+                total /= len(points)
+                return found[:, 0], total[0]
+        values, gradients = self.value_and_gradient(points)
+        return values, gradients.mean(0)
+
     def hessian_products(
-        self, points: np.ndarray, vectors: Sequence[np.ndarray]
+        self, points: np.ndarray, vectors: Sequence[np.ndarray] | np.ndarray, summed: bool = False
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Yield ``k`` with the Hessians of a batch of points times ``vectors[k]``.
 
         Batches come in order, each with every ``k`` in order. Work that does not involve the
         vector is shared between several.
+
+        :param summed: whether the products of several points may come added up, as one.
         """
         batch = LANES * max(_MOST_PRODUCTS // (LANES * self.dim * max(len(vectors), 1)), 1)
+        batch = len(points) if summed and not self._retrace else batch
         for start in range(0, len(points), batch):
             some = points[start : start + batch]
             groups = self._groups(some)
             count = min((e.vectors_at_once(len(some[rows])) for e, rows in groups), default=1)
             for first in range(0, len(vectors), count):
                 ks = range(first, min(first + count, len(vectors)))
-                chosen = np.array([vectors[k] for k in ks], float)
+                chosen = np.ascontiguousarray(vectors[first : ks.stop], float)
                 if len(groups) == 1 and len(some[groups[0][1]]) == len(some):
-                    products = groups[0][0].products(some, chosen)
+                    products = groups[0][0].products(some, chosen, summed)
                 else:
                     products = np.full((len(ks), *some.shape), np.nan)
                     for engine, rows in groups:

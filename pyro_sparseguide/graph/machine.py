@@ -233,55 +233,66 @@ def _build_sweep() -> Callable[..., None]:
         width: int,
         begins: bool,
         ends: bool,
+        part: int,
+        parts: int,
     ) -> None:
         """Run the segments on ``width`` points at a time. Spare lanes take further vectors.
 
+        :param segments: each a range of elements, and the bounds of the instructions for the point
+            and of those for each vector.
         :param layout: the rows in a layer, how many of them hold sums and so come before the
             input, and then the rows that are wanted in ``values``.
         :param offsets: room for an integer for each lane.
         :param slopes: gets the gradients, or if there are vectors the Hessians' products with each.
+            If it has room for one point, those of all are added to it.
         :param begins: whether to load the points first. ``ends``: whether to read the results.
+        :param part: which of so many ``parts`` of the rows to load or read.
         """
         layer, source = layout[0], layout[1]
         (count, dim), share = points.shape, LANES // width + 0 * version
         rounds = (len(vectors) + share - 1) // share
+        low, high = dim * part // parts, dim * (part + 1) // parts
         for batch in range((count + width - 1) // width):
             arena, done = arenas[batch % len(arenas)], batch * width
             for k in range(2 + 2 * rounds if begins else 0):  # values, adjoints, their tangents
-                for row in range(source if k % 2 == 0 else layer if len(slopes) else 0):
+                rows = source if k % 2 == 0 else layer if len(slopes) else 0
+                for row in range(rows * part // parts, rows * (part + 1) // parts):
                     for lane in range(LANES):
                         arena[np.uint64(k * layer + row), lane] = 0.0
             for k in range(1 + rounds if begins else 0):
                 given = vectors if k else points
                 for lane in range(LANES):  # a lane with nothing to do repeats the last one's work
                     own = (k - 1) * share + lane // width if k else done + lane % width
-                    offsets[lane] = dim * (own if own < len(given) else len(given) - 1)
-                _copy(arena, source + 2 * k * layer, given, offsets, dim, True)
+                    offsets[lane] = low + dim * (own if own < len(given) else len(given) - 1)
+                _copy(arena, source + low + 2 * k * layer, given, offsets, high - low, True)
             for s in range(len(segments)):
-                length, first, middle = segments[s, 0], segments[s, 1], segments[s, 2]
-                for start in range(0, length, TILE):
+                first, middle, last = segments[s, 2], segments[s, 3], segments[s, 4]
+                for start in range(segments[s, 0], segments[s, 1], TILE):
                     for k in range(1 + rounds):
-                        low, high = (first, middle) if k == 0 else (middle, segments[s, 3])
-                        _execute(code, arena, data, indices, low, high, start, 2 * layer * (k - 1))
-            for lane in range(width if ends else 0):
-                for i in range(len(layout) - 2 if done + lane < count else 0):
+                        a, b = (first, middle) if k == 0 else (middle, last)
+                        _execute(code, arena, data, indices, a, b, start, 2 * layer * (k - 1))
+            filled = width if done + width < count else count - done
+            for lane in range(filled if ends and part == 0 else 0):
+                for i in range(len(layout) - 2):
                     values[done + lane, i] = arena[layout[2 + i], lane]
             for k in range((rounds if rounds else len(slopes)) if ends else 0):
+                result = source + (3 + 2 * k if rounds else 1) * layer
+                if slopes.shape[1] < count:
+                    left = len(slopes) - k * share
+                    for i in range(np.uint64(low), np.uint64(high)):
+                        for v in range(left if left < share else share):
+                            total = 0.0
+                            for lane in range(v * width, v * width + filled):
+                                total += arena[np.uint64(result) + i, np.uint64(lane)]
+                            slopes[np.uint64(k * share + v), 0, i] += total
+                    continue
                 for lane in range(LANES):
                     v, point = k * share + lane // width, done + lane % width
-                    v, point = (
-                        v if v < len(slopes) else len(slopes) - 1,
-                        point if point < count else count - 1,
+                    v = v if v < len(slopes) else len(slopes) - 1
+                    offsets[lane] = low + dim * (
+                        v * count + (point if point < count else count - 1)
                     )
-                    offsets[lane] = dim * (v * count + point)
-                _copy(
-                    arena,
-                    source + (3 + 2 * k if rounds else 1) * layer,
-                    slopes,
-                    offsets,
-                    dim,
-                    False,
-                )
+                _copy(arena, result + low, slopes, offsets, high - low, False)
 
     return bare_kernel(sweep)
 

@@ -56,9 +56,12 @@ class Plan:
         self._moves = (self._rows - self._starts).tolist()
         self._stored, self._active = stored, {0}
         self._registers: dict[int, int] = {}
+        #: The places that hold nothing but elements of the input.
+        self.inputs: set[int] = set()
         self.steps = [step for group in groups for step in self._translate(group)]
         self.watched = self._rows_of(tape.watched)
         self.data, self.indices = self._data.join(), self._indices.join()
+        self._share_data()
         del self._tape, self._data, self._indices, self._known
 
     def places(self, constants: int) -> tuple[np.ndarray, ...]:
@@ -68,6 +71,14 @@ class Plan:
         """
         where, base, stride, index = np.array(self.code.places).T
         return where == DATA, base + constants * (where == CONSTANT), stride, index
+
+    def _share_data(self) -> None:
+        """Have the tape hold views of the joined data, which may be large, and not the parts."""
+        ends = np.cumsum([len(part) for part in self._data.parts]).tolist()
+        views = {id(x): self.data[end - len(x) : end] for x, end in zip(self._data.parts, ends)}
+        for op in (op for op in self._tape.ops if op.count > TILE):
+            op.operands = tuple(views.get(id(x), x) for x in op.operands)
+            op.weight = views.get(id(op.weight), op.weight)
 
     def _translate(self, group: list[int]) -> list[Block | Call]:
         code, ops = self.code, self._tape.ops
@@ -103,6 +114,10 @@ class Plan:
         if op.kind == "sum":
             d = self._own(k, op.detail)
             return self.code.fma(a, ONE, d, d)
+        repeats = op.kind == "fma" and type(op.operands[0]) is int and (b, c) == (ONE, ZERO)
+        if repeats and k not in self._stored:  # as a column of ones makes of an intercept
+            self._registers[k] = a
+            return a
         d = self._own(k, range(op.size)) if k in self._stored else self.code.register()
         if d < 0:
             self._registers[k] = d
@@ -122,25 +137,27 @@ class Plan:
             return self._registers[owners[0]]
         active, move = not self._active.isdisjoint(owners), self._moves[owners[0]]
         if len(owners) > 1 or type(operand) is np.ndarray:
-            return self._memory(compact(self._rows_of(spell(operand, 0))), 0, active)
-        return self._memory(operand, move, active)
+            operand, move = compact(self._rows_of(spell(operand, 0))), 0
+        return self._memory(operand, move, active, not any(owners))
 
     def _own(self, k: int, places: Any) -> int:
         if type(places) is range and len(places) == 1:
             places = places[0]
-        return self._memory(places, int(self._rows[k]), k in self._active)
+        return self._memory(places, int(self._rows[k]), k in self._active, k == 0)
 
-    def _memory(self, rows: Any, offset: int, active: bool) -> int:
+    def _memory(self, rows: Any, offset: int, active: bool, is_input: bool) -> int:
         if type(rows) is np.ndarray:
             place = self.code.place(LAYERED, offset, 1, self._indices.add(rows))
         else:
             first, stride = (rows, 0) if type(rows) is int else (rows.start, rows.step)
-            key = (first + offset, stride, active)
+            key = (first + offset, stride, active, is_input)
             if key not in self._known:
                 self._known[key] = self.code.place(LAYERED, first + offset, stride)
             place = self._known[key]
         if active:
             self.code.active.add(place)
+        if is_input:
+            self.inputs.add(place)
         return place
 
     def _rows_of(self, ids: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from .pattern import Pattern
 
 
 def cholesky(
-    pattern: Pattern, matrix: np.ndarray, spared: int = 0
+    pattern: Pattern, matrix: np.ndarray, spared: int = 0, overwrite: bool = False
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Factor all but the last ``spared`` columns of a symmetric matrix.
 
@@ -18,7 +18,8 @@ def cholesky(
     :return: the factor's entries, and the dense Schur complement of the spared columns, whose
         own entries are left for the caller. ``None`` if the factored part is not positive definite.
     """
-    tail, values = max(pattern.dense_tail, pattern.hubs, spared), matrix.copy()
+    tail = max(pattern.dense_tail, pattern.hubs, spared)
+    values = matrix if overwrite else matrix.copy()
     entries, rows, columns = pattern.tail_entries(tail)
     block = np.zeros((tail, tail))  # held transposed, so that a column is contiguous
     block[columns, rows] = values[entries]
@@ -38,11 +39,16 @@ def cholesky(
     return values, schur + np.triu(schur, 1).T
 
 
-def gram(pattern: Pattern, values: np.ndarray) -> np.ndarray:
-    """The lower triangle of ``T T'``, as entries of the pattern."""
-    size = max(pattern.dense_tail, pattern.hubs)
+def gram(pattern: Pattern, values: np.ndarray, last: int = 0, share: float = 1.0) -> np.ndarray:
+    """The lower triangle of ``T T'``, as entries of the pattern.
+
+    :param share: the weight of what the ``last`` columns add.
+    """
+    size = max(pattern.dense_tail, pattern.hubs, last)
     entries, rows, columns = pattern.tail_entries(size)
     tail = dense_block(pattern, values, size)
+    if share != 1:
+        tail[:, size - last :] *= share**0.5
     block, out = (tail @ tail.T).numpy(), np.zeros(pattern.nnz)
     _add_columns(pattern.starts, pattern.rows, values, out, block, *_hubs(pattern), False)
     _add_hubs(pattern, values, 1.0, block)

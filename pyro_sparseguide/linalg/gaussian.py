@@ -9,7 +9,8 @@ import numpy as np
 from .inverse import marginal_variances
 from .jit import bare_kernel
 from .pattern import Pattern
-from .triangular import solve
+from .threads import in_pieces, in_threads
+from .triangular import backward_solve, solve
 
 _CHUNK_ELEMENTS = 1 << 22
 
@@ -40,6 +41,24 @@ class Gaussian:
         points = solve(self.pattern, self.values, noise, transpose=True)
         points += self.loc
         return points
+
+    def place_pairs(self, half: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The draws of some noise, and then those of its negative, for half the solves."""
+        pattern, count = self.pattern, len(half)
+        out = np.empty((2 * count, self.dim)) if out is None else out
+        values, ups, downs = np.ascontiguousarray(self.values, float), out[:count], out[count:]
+
+        def offsets(start: int, stop: int) -> None:
+            downs[start:stop] = half[start:stop]
+            backward_solve(pattern.starts, pattern.row_coordinates, values, downs[start:stop])
+
+        def mirror(piece: slice) -> None:
+            np.add(self.loc[piece], downs[:, piece], out=ups[:, piece])
+            np.subtract(self.loc[piece], downs[:, piece], out=downs[:, piece])
+
+        in_threads(offsets, count, count * pattern.nnz)
+        in_pieces(mirror, self.dim, 2 * count)
+        return out
 
     def whiten(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the draws as a gradient in the noise that they came from."""

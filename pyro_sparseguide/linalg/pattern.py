@@ -32,6 +32,7 @@ class Pattern:
         fault = _find_fault(self.starts, self.rows, self.order, np.zeros(self.dim, bool))
         if fault:
             raise ValueError(f"Invalid pattern: {_FAULTS[fault]}.")
+        self._tails: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.row_coordinates = self.order[self.rows]
         self.position = np.empty_like(self.order)  # the column of each coordinate
         self.position[self.order] = np.arange(self.dim)
@@ -99,7 +100,10 @@ class Pattern:
         """The entries of the last ``size`` columns, and their places in a ``size`` square."""
         first = self.dim - size
         entries = slice(self.starts[first], None)
-        return entries, self.rows[entries] - first, self.columns[entries] - first
+        if size not in self._tails:
+            columns = np.repeat(np.arange(size), np.diff(self.starts[first:]))
+            self._tails[size] = self.rows[entries] - first, columns
+        return entries, *self._tails[size]
 
     def locate(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The entry joining each pair of coordinates, or -1 where there is none."""

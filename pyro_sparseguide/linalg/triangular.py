@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .jit import bare_kernel, in_threads
+from .jit import bare_kernel
 from .pattern import Pattern
+from .threads import in_threads
 
 
 def solve(

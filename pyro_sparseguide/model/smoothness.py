@@ -29,19 +29,30 @@ def find_flaw(
     with the length, and that of a jump stays.
     """
     for depth in range(_DEPTH):
-        points = np.linspace(start, end, 2 * _PIECES + 1)
-        values, gradients = density.value_and_gradient(points)
-        slopes = gradients @ (points[1] - points[0])
+        step = (end - start) / (2 * _PIECES)
+        values, slopes = _along(density, start, step)
         simpson = (slopes[:-2:2] + 4 * slopes[1::2] + slopes[2::2]) / 3
         errors = np.nan_to_num(values[2::2] - values[:-2:2] - simpson, posinf=0.0, neginf=0.0)
         sizes, rounding = np.abs(errors), 1e-13 * np.abs(values[np.isfinite(values)]).max(initial=0)
         if sizes.sum() < _MATTERS / _PIECES**depth + rounding:
             return None
-        start, end = points[2 * sizes.argmax()], points[2 * sizes.argmax() + 2]
+        start, end = (start + (2 * sizes.argmax() + k) * step for k in (0, 2))
     steady = np.ptp(errors) < sizes.max() / 2
     if not steady and sizes.max() < max(_LEAST_JUMP, 0.9 * sizes.sum()):
         return None  # noise
     return Flaw(_blame(density, names, start, end), not steady)
+
+
+def _along(density: Density, start: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The values at each step from the start, and their slopes, a batch at a time."""
+    found = np.empty((2, 2 * _PIECES + 1))
+    for counts in np.array_split(np.arange(2 * _PIECES + 1), 2):
+        points = np.multiply.outer(counts.astype(float), step)
+        points += start
+        found[0, counts], gradients = density.value_and_gradient(points)
+        found[1, counts] = np.einsum("ij,j->i", gradients, step)
+        del points, gradients
+    return found
 
 
 def find_wall(

@@ -35,17 +35,16 @@ class Colouring(Sequence):
         starts = np.append(0, np.cumsum(counts))
         self.colours, taken = np.full(dim, -1), np.full(dim + 1, -1)
         _colour(*graph_arrays(graph), starts, columns, ranked, alone, self.colours, taken)
-        order = np.argsort(self.colours[columns], kind="stable")
-        self.rows, self.columns = rows[order], columns[order]
-        self._starts = np.append(0, np.cumsum(np.bincount(self.colours[columns])))
+        seen = self.colours.astype(np.min_scalar_type(self.colours.max(initial=0)))[columns]
+        order = np.argsort(seen, kind="stable")  # of small integers, in linear time
+        self.rows, self.columns = rows.astype(np.int32)[order], columns.astype(np.int32)[order]
+        self._starts = np.append(0, np.cumsum(np.bincount(seen)))
 
     def __len__(self) -> int:
         return len(self._starts) - 1
 
     def __getitem__(self, k: Any) -> Any:
-        if not 0 <= k < len(self):
-            raise IndexError(k)
-        return self.colours == k
+        return self.colours == np.arange(len(self))[k, None]
 
     def entries(self, k: int) -> slice:
         return slice(self._starts[k], self._starts[k + 1])

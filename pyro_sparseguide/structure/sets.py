@@ -98,10 +98,11 @@ class Sets:
             if starts[-1] > limit:
                 return None
         data = np.ones(starts[-1], bool)
-        half = sp.csr_array((data, neighbours[: starts[-1]], starts), shape=(self.dim, self.dim))
-        graph = half + half.T
-        graph.sort_indices()
-        return graph
+        kind = np.int32 if 2 * starts[-1] < 1 << 31 else np.int64
+        neighbours, starts = neighbours[: starts[-1]].astype(kind), starts.astype(kind)
+        half = sp.csr_array((data, neighbours, starts), shape=(self.dim, self.dim))
+        other = half.T.tocsr()  # transposing sorts the rows, in linear time
+        return (other + other.T.tocsr()).copy()  # the sum has room to spare
 
     def _grow(self) -> None:
         room = 2 * (self.count - self.dim) + 1024

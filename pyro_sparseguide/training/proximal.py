@@ -70,8 +70,8 @@ class Proximal(Objective):
     def unscaled(self, q: Gaussian) -> Gaussian:
         return replace(q, values=q.values / self._factors)
 
-    def noise(self, pairs: int) -> np.ndarray:
-        return super().noise(pairs) * self.spread
+    def half_noise(self, pairs: int) -> np.ndarray:
+        return super().half_noise(pairs) * self.spread
 
     def conditional_sd(self, q: Gaussian) -> np.ndarray:
         return super().conditional_sd(self.unscaled(q))

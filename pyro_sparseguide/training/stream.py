@@ -10,7 +10,7 @@ from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..structure.colouring import Colouring
 from ..variational.differenced import Differenced
-from ..variational.objective import Objective
+from ..variational.objective import Objective, mirrored
 from ..variational.phases import narrowed
 from ..variational.stepper import Plan, Stepper
 from .batch import Batch, Sight
@@ -86,7 +86,9 @@ class Stream:
         watched = waiting if waiting.any() else ~waiting
         move = None if held else ((moved.loc - q.loc) / (moved.sd * rates))[watched]
         loss = -float(density.mean_value + objective.true_entropy)
-        return Step(loss, density, moved, Objective.noise(objective, _CLIMBING_PAIRS), move)
+        return Step(
+            loss, density, moved, mirrored(Objective.half_noise(objective, _CLIMBING_PAIRS)), move
+        )
 
     def commit(self, batch: Batch, step: Step, averaged: bool) -> None:
         """:param averaged: false if the model's parameters move, which an average would lag."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
+from ..linalg.threads import by_pieces, in_pieces, together
 from ..linalg.triangular import multiply
 from .objective import Objective
 from .stretch import Stretch
@@ -25,43 +26,63 @@ _MOST_LOSS = 0.1  # nats; gaps that are each tolerable can add up to more
 _MANY_LOCALS = 3000  # past this many, noise alone costs more than that
 
 
-def to_regressions(q: Gaussian) -> np.ndarray:
-    """``T`` as a log diagonal and regression coefficients, the form in which it is averaged."""
-    heads = q.pattern.starts[:-1]
-    factor = q.values / q.values[heads][q.pattern.columns]
-    factor[heads] = np.log(q.values[heads])
-    return factor
+def to_regressions(q: Gaussian, total: np.ndarray | None = None) -> np.ndarray:
+    """``T`` as a log diagonal and regression coefficients, the form in which it is averaged.
+
+    :param total: an array to which they are added.
+    """
+    out = np.zeros(q.pattern.nnz) if total is None else total
+
+    def some(columns: slice) -> None:
+        entries, heads, counts = _columns(q.pattern, columns)
+        pivots = q.values[entries][heads]
+        factor = q.values[entries] / pivots.repeat(counts)
+        factor[heads] = np.log(pivots)
+        out[entries] += factor
+
+    in_pieces(some, q.dim, q.pattern.nnz // q.dim)
+    return out
 
 
 def from_regressions(loc: np.ndarray, pattern: Pattern, factor: np.ndarray) -> Gaussian:
     """``factor`` is overwritten."""
-    heads = pattern.starts[:-1]
-    diagonal = np.exp(factor[heads])
-    factor[heads] = 1
-    factor *= diagonal[pattern.columns]
+
+    def some(columns: slice) -> None:
+        entries, heads, counts = _columns(pattern, columns)
+        own = factor[entries]
+        pivots, own[heads] = np.exp(own[heads]), 1
+        own *= pivots.repeat(counts)
+
+    in_pieces(some, pattern.dim, pattern.nnz // pattern.dim)
     return Gaussian(loc, pattern, factor)
+
+
+def _columns(pattern: Pattern, columns: slice) -> tuple[slice, np.ndarray, np.ndarray]:
+    """Their entries, the places of the diagonal among those, and their lengths."""
+    starts = pattern.starts[columns.start : columns.stop + 1]
+    return slice(starts[0], starts[-1]), starts[:-1] - starts[0], starts[1:] - starts[:-1]
 
 
 class _Window:
     """Sums of iterates."""
 
     def __init__(self, like: Gaussian) -> None:
-        self.like, self.count = like, 0
+        self.pattern, self.count = like.pattern, 0
         self.loc, self.factor = np.zeros(like.dim), np.zeros(like.pattern.nnz)
         self.gradients: list[np.ndarray] = []  # of the globals
         self.pull = np.zeros(like.dim)  # the sum of all gradients
 
     def add(self, q: Gaussian) -> None:
         self.loc += q.loc
-        self.factor += to_regressions(q)
+        to_regressions(q, self.factor)
         self.count += 1
 
     def mean(self, *others: "_Window") -> Gaussian:
         windows = (self, *others)
         count = sum(w.count for w in windows)
-        factor = np.sum([w.factor for w in windows], axis=0) / count
-        loc = np.sum([w.loc / count for w in windows], axis=0)
-        return from_regressions(loc, self.like.pattern, factor)
+        factor = by_pieces(lambda s: sum(w.factor[s] for w in windows) / count, self.pattern.nnz)
+        loc = by_pieces(lambda s: sum(w.loc[s] for w in windows) / count, self.pattern.dim)
+        return from_regressions(loc, self.pattern, factor)
 
 
 class Averager:
@@ -119,7 +140,12 @@ class Averager:
 
     def _compare(self, a: Gaussian, b: Gaussian, widening: np.ndarray) -> bool:
         objective, tolerance, stretch = self._objective, self._tolerance, self._stretch
-        white = multiply(b.pattern, b.values, b.loc - a.loc, transpose=True)
+        white, _, _ = together(
+            b.pattern.nnz,
+            lambda: multiply(b.pattern, b.values, b.loc - a.loc, transpose=True),
+            lambda: a.sd,
+            lambda: b.sd,
+        )
         discounted = np.abs(stretch.discount(white)), np.abs(white[stretch.coordinates]) / widening
         white[stretch.coordinates] = np.minimum(*discounted)
         shift, width = np.abs(white) / tolerance, np.abs(np.log(b.sd / a.sd)) / (tolerance / 2)

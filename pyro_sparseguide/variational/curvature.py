@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from ..linalg.cholesky import cholesky, dense_block, gram
 from ..linalg.gaussian import Gaussian
 from ..linalg.inverse import precondition_columns
 from ..linalg.pattern import Pattern
+from ..linalg.threads import by_pieces, in_pieces, together
 from ..linalg.triangular import outer
 from ..structure.colouring import Colouring
 from .objective import Objective
@@ -70,22 +72,24 @@ class SecondOrder(Curvature):
         self.objective, self.pattern = objective, pattern
         self.colouring = colouring
         self.colours = int(objective.ranks.max(len(self.colouring)))
-        self._entries = pattern.locate(self.colouring.rows, self.colouring.columns)
+        self._vectors = colouring[:].astype(float) if len(colouring) <= _FEW_COLOURS else colouring
+        self._entries = pattern.locate(colouring.rows, colouring.columns)
         self.pairs = objective.pairs_within(_HESSIAN_WORK / self.colours, 1, _MOST_HESSIAN_PAIRS)
         dense = int(np.cumprod(objective.globals[pattern.order][::-1]).sum()) or pattern.dim
         self._spared = len(objective.ranks.shared) or min(dense, pattern.full_tail, _MOST_GLOBALS)
         self._least = _KEPT  # the share of the precision that must survive the next step
-        self._last = np.empty(0)
+        self._last: list[np.ndarray] = []
         #: Whether the last step found the Hessian constant, and so the density Gaussian.
         self.exact = False
 
     def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian:
-        ranks, target = self.objective.ranks, self._precision(q, noise)
-        last, self._last = self._last, target
-        same = last.shape == target.shape and all(
-            np.allclose(target[::stride], last[::stride], rtol=_CONSTANT, atol=0)
-            for stride in (_SAMPLE_STRIDE, 1)
+        ranks, pattern = self.objective.ranks, self.pattern
+        target, present = together(  # each rank carries its share of the shared block
+            pattern.nnz,
+            lambda: self._precision(q, noise),
+            lambda: gram(pattern, q.values, self._spared, 1 / ranks.size),
         )
+        same = self._repeats(target)
         broken, changed = ranks.sums(not np.isfinite(target).all(), not same)
         if broken:
             return q
@@ -93,9 +97,7 @@ class SecondOrder(Curvature):
         self.exact = exact is not None
         if exact is not None:
             return replace(q, values=exact)
-        own = q.values.copy()  # each rank carries its share of the shared block
-        own[self.pattern.starts[q.dim - self._spared] :] /= ranks.size**0.5
-        factored = self._blend_locals(gram(self.pattern, own), target, rate)
+        factored = self._blend_locals(present, target, rate)
         if factored is None:
             return q
         values, schur = factored
@@ -137,19 +139,33 @@ class SecondOrder(Curvature):
                 return False
         return True
 
+    def _repeats(self, target: np.ndarray) -> bool:
+        """Whether the last Hessian was the same. One that is seen to change is not kept whole."""
+        last, now = self._last, [target[::_SAMPLE_STRIDE].copy(), target]
+        same = (np.allclose(a, b, rtol=_CONSTANT, atol=0) for a, b in zip(now, last))
+        likely = next(same, True)
+        self._last = now if likely else now[:1]
+        return likely and next(same, False)
+
     def _precision(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:
         precision = np.zeros(self.pattern.nnz)
-        precision[self._entries] = self._negative_hessian(q, noise)
+        self._add_negative_hessian(q, noise, precision, self._entries)
         return precision
 
-    def _negative_hessian(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:
-        """Its mean over the draws, at the colouring's entries."""
-        colouring, points, found = self.colouring, q.place(noise), np.zeros(len(self._entries))
-        for k, products in self.density.hessian_products(points, colouring):
-            entries = colouring.entries(k)
-            picked = products.take(colouring.rows[entries], axis=1)
-            found[entries] -= picked[0] if len(picked) == 1 else picked.sum(0)
-        return found / len(points)
+    def _add_negative_hessian(
+        self, q: Gaussian, noise: np.ndarray, out: np.ndarray, places: np.ndarray
+    ) -> None:
+        """Add its mean over the draws to ``out``, which has these places for the colouring's."""
+
+        def add(total: np.ndarray, entries: slice, piece: slice) -> None:
+            rows, own = self.colouring.rows[entries][piece], places[entries][piece]
+            out[own] = out.take(own) - total.take(rows) / len(noise)
+
+        points = q.place_pairs(noise[::2])
+        for k, products in self.density.hessian_products(points, self._vectors, summed=True):
+            total = products[0] if len(products) == 1 else products.sum(0)
+            entries = self.colouring.entries(k)
+            in_pieces(partial(add, total, entries), entries.stop - entries.start)
 
     def _cholesky(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return self._joined(cholesky(self.pattern, matrix, self._spared))
@@ -179,15 +195,30 @@ class SecondOrder(Curvature):
         """Go as far towards the target as keeps a share of the precision in every direction."""
         kept = self._least
         for _ in range(_MOST_CUTS):
-            blend = target if rate == 1 else present + rate * (target - present)
-            margin = present * (-_MARGIN * kept)
-            margin += blend
-            safe = cholesky(self.pattern, margin, self._spared)
-            if factored := self._joined(safe and cholesky(self.pattern, blend, self._spared)):
+            if factored := self._joined(self._blend(present, target, rate, _MARGIN * kept)):
                 self.rate = rate
                 return factored
             rate, kept = (1 - kept, kept) if rate > 1 - kept else (rate / _RATE_CUT, _KEPT)
         return None
+
+    def _blend(
+        self, present: np.ndarray, target: np.ndarray, rate: float, margin: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The blend's factor, if it is definite even without a ``margin`` of the present."""
+        failed = False
+
+        def factor(share: float) -> tuple[np.ndarray, np.ndarray] | None:
+            nonlocal failed
+            if failed:
+                return None
+            matrix = by_pieces(lambda s: share * present[s] + rate * target[s], len(target))
+            found = cholesky(self.pattern, matrix, self._spared, overwrite=True)
+            failed = failed or found is None
+            return found
+
+        shares = 1 - rate - margin, 1 - rate
+        safe, blend = together(len(target), *(partial(factor, share) for share in shares))
+        return safe and blend
 
     def _blend_globals(self, q: Gaussian, values: np.ndarray, schur: np.ndarray) -> bool:
         """Fill in the last columns, treating each direction of their precision by itself.

@@ -13,6 +13,7 @@ from ..distributed.ranks import Ranks
 from ..errors import name_sites
 from ..graph.density import Conditioned, Density
 from ..linalg.gaussian import Gaussian
+from ..linalg.threads import by_pieces
 from ..structure.sparsity import sites_of
 
 _POOL = 2048  # stratified columns that coordinates choose among
@@ -78,7 +79,11 @@ class Objective:
         return held
 
     def noise(self, pairs: int) -> np.ndarray:
-        """Standard normal noise, with rows ``2k`` and ``2k + 1`` opposite.
+        """Standard normal noise, with rows ``2k`` and ``2k + 1`` opposite."""
+        return mirrored(self.half_noise(pairs))
+
+    def half_noise(self, pairs: int) -> np.ndarray:
+        """One row of each opposite pair.
 
         Each coordinate's magnitudes are stratified, and a large site's mean square is made one.
         Opposite rows cancel the gradient's linear part; the other two measures remove most of its
@@ -87,22 +92,25 @@ class Objective:
         half = _stratified(pairs, self.dim, self.rng)
         for block in self._balanced:
             part = half[:, block]
-            part /= math.sqrt(np.einsum("ij,ij->", part, part) / part.size)
+            part *= 1 / math.sqrt(np.einsum("ij,ij->", part, part) / part.size)
         half[:, self.ranks.shared] = _stratified(pairs, len(self.ranks.shared), self._common)
         half[:, self.latents :] = 0
-        noise = np.empty((2 * pairs, self.dim))
-        noise[::2] = half
-        np.negative(half, out=noise[1::2])
-        return noise
+        return half
 
     def elbo(self, gaussian: Gaussian, noise: np.ndarray) -> float:
-        value = self.density.value(gaussian.place(noise)).mean()
-        return float(self.ranks.sum(value + self.own_entropy(gaussian, noise)))
+        """:param noise: in opposite pairs."""
+        value = self.density.value(gaussian.place_pairs(noise[::2])).mean()
+        return float(self.ranks.sum(value + self.own_entropy(gaussian, noise[::2])))
 
     def own_entropy(self, gaussian: Gaussian, noise: np.ndarray) -> float:
         """This rank's part of the mean of ``-log q`` over these draws."""
-        terms = np.einsum("ij,ij->j", noise, noise) / (2 * len(noise)) + math.log(2 * math.pi) / 2
-        terms -= np.log(gaussian.values[gaussian.pattern.diagonal])
+
+        def some(piece: slice) -> np.ndarray:
+            squares = np.einsum("ij,ij->j", noise[:, piece], noise[:, piece]) / len(noise)
+            pivots = gaussian.values[gaussian.pattern.diagonal[piece]]
+            return (squares + math.log(2 * math.pi)) / 2 - np.log(pivots)
+
+        terms = by_pieces(some, self.dim)
         terms[self.latents :] = 0
         return float(self.ranks.own(terms))
 
@@ -136,6 +144,13 @@ class Objective:
             if len(estimates) >= 6 and not np.var(estimates, ddof=1) / len(estimates) > 0.05**2:
                 break
         return float(np.mean(estimates))
+
+
+def mirrored(half: np.ndarray) -> np.ndarray:
+    noise = np.empty((2 * len(half), half.shape[1]))
+    noise[::2] = half
+    np.negative(half, out=noise[1::2])
+    return noise
 
 
 def _stratified(pairs: int, dim: int, rng: np.random.Generator) -> np.ndarray:

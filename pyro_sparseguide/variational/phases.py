@@ -83,7 +83,7 @@ _FAITH_INTERVAL = 16  # steps, so that a wrong Hessian does not use up the whole
 def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
     """Iterate on fixed draws until the steps are small. False if the Hessian proves wrong."""
     objective, stretch = stepper.objective, stepper.stretch
-    draws = objective.noise(curvature.pairs), objective.noise(stepper.pairs)
+    draws = objective.noise(curvature.pairs), objective.half_noise(stepper.pairs)
     stretch.forget()
     calm, stale, record = 0, 0, stepper.best._replace(elbo=-np.inf)
     for step in range(1, _LONGEST_APPROACH):

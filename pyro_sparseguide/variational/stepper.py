@@ -7,13 +7,16 @@ mean with it. Both are measured in the Gaussian's own geometry, so units do not 
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..linalg.gaussian import Gaussian
+from ..linalg.threads import by_pieces, together
 from ..linalg.triangular import solve
 from .curvature import Curvature
+from .draws import StepDraws
 from .objective import Objective
 from .stretch import Stretch
 
@@ -43,7 +46,7 @@ class Plan(NamedTuple):
 
     #: The share of the way that the precision should go.
     rate: float
-    #: Fixed noise for the curvature and for the gradient; fresh noise if ``None``.
+    #: Fixed noise for the curvature, and half of that for the gradient; fresh noise if ``None``.
     draws: tuple[np.ndarray, np.ndarray] | None = None
     #: The share of their step that the globals take.
     freedom: float = 1.0
@@ -73,18 +76,20 @@ class Stepper:
         self.q = self.safe = start
         self.best = Visit(start, -np.inf, start.loc, 0.0)
         self._record = _Record()
+        self._draws = StepDraws(objective)
 
     def move_to(self, q: Gaussian) -> None:
         self.q = self.safe = q
 
     def step(self, plan: Plan) -> Visit:
         objective, stretch, (rate, draws, freedom, pinned) = self.objective, self.stretch, plan
-        probes, noise = draws or (
-            objective.noise(self.curvature.pairs),
-            objective.noise(self.pairs),
+        probes = draws[0] if draws else objective.noise(self.curvature.pairs)
+        proposal, noise = together(
+            objective.dim,
+            lambda: self.curvature.step(self.q, probes, rate * self._record.trust),
+            lambda: draws[1] if draws else objective.half_noise(self.pairs),
         )
-        proposal = self.curvature.step(self.q, probes, rate * self._record.trust)
-        visit, points, value = self._accept(proposal, noise)
+        visit, value = self._accept(proposal, noise)
         self.best = visit if visit.elbo > self.best.elbo else self.best
         q, gradient = visit.q, np.where(objective.globals, freedom, 1) * visit.gradient
         if pinned is not None:
@@ -101,7 +106,7 @@ class Stepper:
         )
         if steepest.max() > _TRUSTED_PULL:
             longest = _LONGEST_LOG_STEP / reach.max()
-            length = line_search(objective, points, value, step, slope, longest)
+            length = line_search(self._draws, value, step, slope, longest)
         if self._record.is_stuck(length):
             sites = objective.sites(abs(gradient) > _TRUSTED_PULL)
             raise Stop(
@@ -118,24 +123,28 @@ class Stepper:
             self.q = replace(q, loc=self.q.loc + extra)
         return visit._replace(gradient=gradient, pull=float(pull / objective.count))
 
-    def _accept(self, proposal: Gaussian, noise: np.ndarray) -> tuple[Visit, np.ndarray, float]:
+    def _accept(self, proposal: Gaussian, noise: np.ndarray) -> tuple[Visit, float]:
         """Visit the proposal or, if the ELBO falls, the first finite fallback.
 
-        Nothing that is not finite gets past this point. Also returns the draws and their mean
-        log density.
+        Nothing that is not finite gets past this point. Also returns the draws' mean log density.
         """
         objective, ranks = self.objective, self.objective.ranks
         least = self._record.elbo - _FALL - _FALL_PER_ROOT * objective.count**0.5
         for q in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
-            points = q.place(noise)
-            values, gradients = objective.density.value_and_gradient(points)
-            gradient, diagonal = q.whiten(gradients.mean(0)), q.pattern.diagonal
+            self._draws.place(q, noise)
+            value, gradient = self._draws.value_and_gradient()
+            gradient, entropy, change = together(
+                objective.dim,
+                partial(q.whiten, gradient),
+                partial(objective.own_entropy, q, noise),
+                partial(_squared_changes, self.q, q),
+            )
             value, entropy, gradient[ranks.shared], size, change = ranks.sums(
-                values.mean(),
-                objective.own_entropy(q, noise),
+                value,
+                entropy,
                 gradient[ranks.shared],
                 np.einsum("i,i->", gradient, gradient),
-                ranks.own(np.log((q.values[diagonal] / self.q.values[diagonal]) ** 2) ** 2),
+                ranks.own(change),
             )
             elbo = float(value + entropy)
             usable = np.isfinite(elbo + size)
@@ -149,7 +158,7 @@ class Stepper:
                 "latent a prior whose support covers only values that the model can use"
             )
         self._record.note(elbo, accepted=q is proposal)
-        return Visit(q, elbo, gradient, float(change / objective.count)), points, float(value)
+        return Visit(q, elbo, gradient, float(change / objective.count)), float(value)
 
     def _narrower(self) -> Iterator[Gaussian]:
         """The last line search's result, ever narrower."""
@@ -178,17 +187,22 @@ class _Record:
         return self._stalls > _MOST_STALLS
 
 
+def _squared_changes(old: Gaussian, new: Gaussian) -> np.ndarray:
+    """Of the logarithms of the squared pivots."""
+
+    def some(piece: slice) -> np.ndarray:
+        heads = new.pattern.diagonal[piece]
+        return np.log((new.values[heads] / old.values[heads]) ** 2) ** 2
+
+    return by_pieces(some, new.dim)
+
+
 def line_search(
-    objective: Objective,
-    points: np.ndarray,
-    value: float,
-    step: np.ndarray,
-    slope: float,
-    length: float,
+    draws: StepDraws, value: float, step: np.ndarray, slope: float, length: float
 ) -> float:
     """Backtrack until the draws' mean density rises by a share of what the step promises."""
     for _ in range(_MOST_BACKTRACKS):
-        rise = objective.mean_value(points + length * step) - value
+        rise = draws.value(length * step) - value
         if rise >= _SUFFICIENT_RISE * length * slope:
             return length
         length *= 0.5 if rise > -length * slope else 0.2  # a great fall is cut back faster

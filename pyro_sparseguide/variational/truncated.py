@@ -34,7 +34,8 @@ class TruncatedSecondOrder(SecondOrder):
 
     def _precision(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:
         pattern, rows, columns = self.pattern, self.colouring.rows, self.colouring.columns
-        found = self._negative_hessian(q, noise)
+        found = np.zeros(len(rows))
+        self._add_negative_hessian(q, noise, found, np.arange(len(rows)))
         self._hessian = hessian = symmetric(found, rows, columns, pattern.dim)
         kept = (self._entries >= 0) & self._local[rows] & self._local[columns]
         precision = np.zeros(pattern.nnz)

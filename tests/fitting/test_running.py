@@ -70,7 +70,7 @@ def test_the_progress_bar(capsys):
 
 
 def test_threads_do_not_change_the_answer(monkeypatch):
-    monkeypatch.setattr("pyro_sparseguide.linalg.jit._THREADED_WORK", 0)
+    monkeypatch.setattr("pyro_sparseguide.linalg.threads._LEAST_WORK", 0)
     torch.set_num_threads(3)
     args = mixed_data()
     assert_posterior(fit(mixed, args).guide, mixed_posterior(*args)[0])
