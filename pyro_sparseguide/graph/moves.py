@@ -58,6 +58,7 @@ MOVES = {
     **dict.fromkeys("index_copy index_fill scatter".split(), (0, 3)),
     **dict.fromkeys("scatter_add index_add".split(), (0, 3)),
 }
+_FEW_PARTS = 4  # in a stack of so few, repeats are not worth looking for
 _MAKE_ZEROS = {"block_diag", "constant_pad_nd", "diag_embed", "tril", "triu"}
 
 
@@ -78,7 +79,7 @@ def move(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
         return NotImplemented
     if name == "stack":
         parts = [t.elements(value_of(part)) for part in args[0]]
-        return np.stack(parts, argument(node, 1, "dim", 0)) if parts[0].ndim else np.array(parts)
+        return _stack(parts, argument(node, 1, "dim", 0))
     if node.op is put:
         filled = np.array(t.elements(value_of(args[0])), order="C")
         filled.reshape(-1)[args[1]] = t.elements(value_of(args[2]))
@@ -95,6 +96,15 @@ def move(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
         args[k] = substitute(args[k], numbered, (Node, torch.Tensor, int, float))
     result = node.op(*args, **node.kwargs).numpy()
     return result + zero if zero else result
+
+
+def _stack(parts: list[Any], dim: int) -> Any:
+    """What repeats is left as a broadcast, so that it is computed once."""
+    whole = small = np.moveaxis(np.array(parts), 0, dim)
+    for axis in range(whole.ndim if len(parts) > _FEW_PARTS else 0):
+        first = _along(small, axis, slice(1))
+        small = first if (small == first).all() else small
+    return spread(np.ascontiguousarray(small), whole.shape)
 
 
 def _accumulate(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:

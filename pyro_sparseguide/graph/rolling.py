@@ -1,4 +1,4 @@
-"""Shorten a tape: dissolve its final sum, drop what is not needed, and roll loops up.
+"""Shorten a tape: prune it, and roll its loops up.
 
 The steps of a Python loop leave like operations on different elements. Those that do not wait for
 each other become one vector operation, whatever their sizes. What is left of a recursion is a
@@ -7,12 +7,12 @@ string of short operations, which the interpreter runs as they are.
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .tape import ID, Op, Ops, at, compact, is_constant, numbers, spell, take, varies
+from .pruning import prune
+from .tape import ID, Op, Ops, at, compact, is_constant, numbers, spell, varies
 
 _LEAST_MERGED = 8  # fewer like operations are a coincidence, and merging would stop their fusion
 _LONGEST_MERGED = 4096  # operations longer than this on average gain nothing
@@ -27,111 +27,19 @@ class Rolled(Ops):
 
 
 def roll(tape: Ops, total: Any, watched: np.ndarray) -> Rolled:
-    pruner, rolled = _Pruner(tape), Rolled()
-    pruner.weigh(total.item(), np.ones(1))
-    pruner.live[watched] = pruner.live[: tape.ops[0].size] = True
-    kept = {k: op for k in reversed(range(len(tape.ops))) if (op := pruner.visit(tape.ops[k]))}
-    live, rolled.constant = pruner.live, pruner.constant
-    del pruner
+    pruned, rolled = prune(tape, total, watched), Rolled()
+    kept, rolled.constant = pruned.kept, pruned.constant
     renamed = np.zeros(tape.size, ID)
     for members in _classes(tape, kept):
         merged = _merge([kept[k] for k in members], renamed, rolled)
         names, done = numbers(merged), 0
         for k in members:
             old, size = tape.ops[k], kept[k].size
-            span = slice(old.start, old.start + old.size)
-            renamed[span][slice(None) if size == old.size else live[span]] = names[
-                done : done + size
-            ]
+            own = renamed[old.start : old.start + old.size]
+            own[pruned.masks.get(k, slice(None))] = names[done : done + size]
             done += size
     rolled.watched = renamed[watched]
     return rolled
-
-
-class _Pruner:
-    """Walks back from the result, passing weights through whatever is linear."""
-
-    def __init__(self, tape: Ops) -> None:
-        self.weights, self.live = np.zeros(tape.size), np.zeros(tape.size, bool)
-        self.constant = 0.0
-
-    def weigh(self, operand: Any, weights: np.ndarray) -> None:
-        if type(operand) is int:
-            self.weights[operand] += weights[0] if len(weights) == 1 else weights.sum()
-        elif type(operand) is range:
-            self.weights[at(operand)] += weights
-        elif not is_constant(operand):
-            low, high = int(operand.min()), int(operand.max()) + 1
-            if high - low > 8 * len(operand):
-                np.add.at(self.weights, operand, weights)
-            else:  # many times quicker, if the elements lie close together
-                self.weights[low:high] += np.bincount(operand - low, weights, high - low)
-        elif type(operand) is not float or operand:
-            self.constant += float(_times(weights, operand).sum())
-
-    def visit(self, op: Op) -> Op | None:
-        """What is left of an operation, once all later ones have been visited."""
-        span = slice(op.start, op.start + op.size)
-        weights, live = self.weights[span], self.live[span]
-        if np.count_nonzero(weights):
-            op = self._dissolve(op, weights, live)
-        count = np.count_nonzero(live)
-        if not count:
-            return None
-        if op.kind == "foreign":
-            live[:] = True
-        elif count < op.size:
-            op = _restrict(op, live)
-        for operand in op.operands:
-            if not is_constant(operand):
-                self.live[at(operand)] = True
-        return op
-
-    def _dissolve(self, op: Op, weights: np.ndarray, live: np.ndarray) -> Op:
-        operands = op.operands
-        if op.kind == "sum":
-            self.weigh(operands[0], weights[spell(op.detail, op.count)])
-            return op
-        if op.kind == "disguise":
-            self.weigh(operands[0], weights)
-            return op
-        if op.kind == "fma":
-            a, b, c = operands
-            if is_constant(b):
-                self.weigh(a, _times(weights, b))
-                self.weigh(c, weights)
-                return op
-            if not np.count_nonzero(live):
-                self.weigh(c, weights)
-                operands = (a, b, 0.0)
-        live |= weights != 0
-        return Op(
-            op.kind, op.start, op.size, op.count, operands, op.detail, compact(weights.copy())
-        )
-
-
-def _times(weights: np.ndarray, factor: Any) -> np.ndarray:
-    """A product in which a masked element, of weight zero, may be anything."""
-    if type(factor) is float and factor - factor == 0:
-        return weights if factor == 1 else weights * factor
-    return np.multiply(weights, factor, out=np.zeros(len(weights)), where=weights != 0)
-
-
-def _restrict(op: Op, live: np.ndarray) -> Op:
-    """The operation on some of its elements."""
-    places = own = np.flatnonzero(live)
-    detail = op.detail
-    if op.kind == "sum":
-        rows = spell(op.detail, op.count)
-        places = np.flatnonzero(live[rows])
-        if not len(places):
-            return Op("fma", op.start, len(own), len(own), (1.0, 0.0, 0.0))
-        detail = compact((np.cumsum(live, dtype=ID) - 1)[rows[places]])
-    operands = tuple(compact(take(operand, places)) for operand in op.operands)
-    weight = None if op.weight is None else compact(take(op.weight, own))
-    return replace(
-        op, size=len(own), count=len(places), operands=operands, detail=detail, weight=weight
-    )
 
 
 def _classes(tape: Ops, kept: dict[int, Op]) -> list[list[int]]:

@@ -125,9 +125,8 @@ class _Batching(TorchFunctionMode):
         if name == "__setitem__" and _is_batched_mask(args[1]) and not getattr(args[2], "ndim", 0):
             mask = args[1][(..., *[None] * (args[0].dim() - args[1].dim()))]
             return args[0].copy_(torch.where(mask, args[2], args[0]))
-        if func is F.binary_cross_entropy_with_logits and _is_plain_loss(kwargs):
-            logits, target = args  # vmap's own rule takes twice the passes
-            return torch.addcmul(F.softplus(logits, threshold=40), logits, target, value=-1)
+        if (smooth := by_softplus(func, args, kwargs)) is not None:
+            return smooth
         if func == _DATA:
             return args[0].detach()
         if name == "binomial":  # its rule for vmap sizes the result by the counts alone
@@ -148,6 +147,14 @@ class _Batching(TorchFunctionMode):
 
     def _spread(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor + self.zero.to(tensor.dtype) if across_batch(tensor) is None else tensor
+
+
+def by_softplus(func: Any, args: tuple, kwargs: Any) -> torch.Tensor | None:
+    """The logistic losses, for which ``vmap``'s own rules take twice the passes and a kink."""
+    if func is F.binary_cross_entropy_with_logits and _is_plain_loss(kwargs):
+        logits, target = args
+        return torch.addcmul(F.softplus(logits, threshold=40), logits, target, value=-1)
+    return -F.softplus(-args[0], threshold=40) if func is F.logsigmoid and args else None
 
 
 def _is_batched_scalar(index: Any) -> bool:

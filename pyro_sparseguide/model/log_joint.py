@@ -13,6 +13,7 @@ from ..graph.record import Recording, record
 from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import validation
 from . import checks
+from .alike import grouped_log_probs
 from .causes import check_cause
 from .enumeration import marginal_terms
 from .layout import Layout
@@ -112,8 +113,12 @@ class LogJoint:
         validate: bool = False,
         native: bool = False,
         elementwise: bool = False,
+        grouped: bool = False,
     ) -> Run:
-        """:param elementwise: whether the terms that ``to_event`` sums are kept apart."""
+        """
+        :param elementwise: whether the terms that ``to_event`` sums are kept apart.
+        :param grouped: whether the terms of a loop's like sites may be joined, which is quicker.
+        """
         mode = Widening()
         widened: Any = mode if self._narrow and not native else nullcontext()
         with widened:
@@ -127,6 +132,8 @@ class LogJoint:
         with widened, mode.everything(), validation(validate):
             if self._enumerated:
                 terms += marginal_terms(trace)
+            elif grouped and not (self._weights or self._native):
+                terms += grouped_log_probs(list(sample_sites(trace)))
             else:
                 score = elementwise_log_prob if elementwise else site_log_prob
                 terms += [(site["name"], score(site)) for site in sample_sites(trace)]
@@ -135,7 +142,7 @@ class LogJoint:
         if self._weights:
             terms = [(name, term * self._weights.get(name, 1.0)) for name, term in terms]
         totals = [_wide(term).sum() if term.dim() else _wide(term) for _, term in terms]
-        return Run(sum(totals[1:], totals[0]), terms, trace)
+        return Run(torch.stack(totals).sum(), terms, trace)
 
     def gradient(self, value: torch.Tensor, flat: torch.Tensor) -> np.ndarray:
         inputs = [flat, *self._leaves]
@@ -147,7 +154,7 @@ class LogJoint:
     def evaluate(self, point: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
         with self.at(point, gradient) as flat:
             try:
-                value, _, trace = self.run(flat)
+                value, _, trace = self.run(flat, grouped=True)
             except FAILURES:
                 return math.nan, np.full(len(point), math.nan)
             self.check_sites(trace)
@@ -160,7 +167,7 @@ class LogJoint:
     def record(self, point: np.ndarray, tick: Callable[[int], None] | None = None) -> Recording:
         with self.at(point) as flat:
             inputs = [flat, *self._leaves, *self.held.values()]
-            return record(lambda *_: [self.run(flat).value], inputs, tick)
+            return record(lambda *_: [self.run(flat, grouped=True).value], inputs, tick)
 
     def jitter(self, scale: float) -> np.ndarray:
         return self.start + scale * self._rng.standard_normal(len(self.start))
@@ -244,7 +251,7 @@ class LogJoint:
                 for value in self.held.values():
                     value.requires_grad_(value.is_floating_point())
                 try:
-                    run = self.run(flat)
+                    run = self.run(flat, grouped=True)
                 except FAILURES:
                     if scale:
                         continue

@@ -69,7 +69,7 @@ class Sets:
                 out[done:] = self._everything or self._add_everything()
                 break
             if done < size:
-                self._grow()
+                self._grow(min(size - done, self.dim))
         return out
 
     def _add_everything(self) -> int:
@@ -104,12 +104,20 @@ class Sets:
         other = half.T.tocsr()  # transposing sorts the rows, in linear time
         return (other + other.T.tocsr()).copy()  # the sum has room to spare
 
-    def _grow(self) -> None:
-        room = 2 * (self.count - self.dim) + 1024
-        self.starts = np.resize(self.starts, self.dim + room + 2)
-        self.items = np.resize(self.items, 2 * self.starts[self.count] + 4096)
+    def _grow(self, wanted: int) -> None:
+        room = max(2 * (self.count - self.dim), wanted) + 1024
+        self.starts = _enlarged(self.starts[: self.count + 1], self.dim + room + 2)
+        self.items = _enlarged(
+            self.items[: self.starts[self.count]], 2 * self.starts[self.count] + 4096
+        )
         self._table = np.zeros(1 << (2 * room).bit_length(), np.int64)
         _rehash(self.starts, self.items, self._table, self.dim + 1, self.count)
+
+
+def _enlarged(used: np.ndarray, size: int) -> np.ndarray:
+    room = np.zeros(size, used.dtype)
+    room[: len(used)] = used
+    return room
 
 
 @bare_kernel
