@@ -48,6 +48,7 @@ def study_model(request: Request) -> Study:
         joint = LogJoint(prototype, shared_sites.prior_weights(prototype, shared, ranks))
     if shared and (common := shared_sites.common_factors(joint, shared, ranks)):
         joint = LogJoint(prototype, dict.fromkeys([*shared, *common], 1 / ranks.size))
+    prototype.drop_data()
     return trace_model(request, adapter, prototype, joint)
 
 

@@ -81,6 +81,8 @@ def _power(t: Tape, x: Any, p: Any) -> Any:
 
 def _times_log(function: str, t: Tape, x: Any, y: Any) -> Any:
     """Zero wherever ``x`` is."""
+    if function == "log" and varies(y) and t.is_made_by(y, "exp"):  # its logarithm is finite
+        return t.mul(x, t.apply(function, y))
     zero, logarithm = t.apply("equal", x, 0.0), t.apply(function, y)
     if not varies(zero) or not varies(y) and np.isfinite(logarithm).all():
         product = t.mul(x, logarithm)

@@ -210,6 +210,9 @@ class Tape(Ops):
         """A value as elements, so that it can be mixed with others."""
         return value if varies(value) else self._map("fma", (1.0, value, 0.0))
 
+    def is_made_by(self, value: Any, kind: str) -> bool:
+        return self._inside(value, kind, 0) is not None
+
     def _map(self, kind: str, values: tuple) -> Any:
         if _SCALARS.issuperset(map(type, values)):  # most of a loop
             operands = tuple([int(x) if type(x) is ID else float(x) for x in values])

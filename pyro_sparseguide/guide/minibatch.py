@@ -33,6 +33,8 @@ def elimination_stages(layout: Layout, plates: Collection[str]) -> np.ndarray:
 
 def check_separable(layout: Layout, pattern: Pattern, plates: Collection[str]) -> None:
     """A coordinate may be conditioned only on its own element of a subsampled plate."""
+    if not plates:
+        return
     children, parents = pattern.order[pattern.columns], pattern.row_coordinates
     for name in plates:
         element = np.full(layout.dim, -1)

@@ -39,7 +39,13 @@ def cholesky(
     return values, schur + np.triu(schur, 1).T
 
 
-def gram(pattern: Pattern, values: np.ndarray, last: int = 0, share: float = 1.0) -> np.ndarray:
+def gram(
+    pattern: Pattern,
+    values: np.ndarray,
+    last: int = 0,
+    share: float = 1.0,
+    out: np.ndarray | None = None,
+) -> np.ndarray:
     """The lower triangle of ``T T'``, as entries of the pattern.
 
     :param share: the weight of what the ``last`` columns add.
@@ -49,7 +55,8 @@ def gram(pattern: Pattern, values: np.ndarray, last: int = 0, share: float = 1.0
     tail = dense_block(pattern, values, size)
     if share != 1:
         tail[:, size - last :] *= share**0.5
-    block, out = (tail @ tail.T).numpy(), np.zeros(pattern.nnz)
+    block, out = (tail @ tail.T).numpy(), np.empty(pattern.nnz) if out is None else out
+    out[:] = 0
     _add_columns(pattern.starts, pattern.rows, values, out, block, *_hubs(pattern), False)
     _add_hubs(pattern, values, 1.0, block)
     out[entries] = block[columns, rows]

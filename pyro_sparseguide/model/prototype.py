@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from pyro.infer.autoguide.initialization import InitMessenger
 from pyro.poutine.block_messenger import BlockMessenger
+from pyro.poutine.util import site_is_subsample
 from torch.distributions import biject_to, constraints, transform_to
 
 from ..errors import name_sites
@@ -119,6 +120,14 @@ class Prototype:
     def unexpanded(self) -> set[str]:
         """The plates of which the model is run on only a subsample."""
         return set(self.subsampled) - self.call.expanded
+
+    def drop_data(self) -> None:
+        """Free what the trace holds for each row of data. Its names and latent sites remain."""
+        for node in self.trace.nodes.values():
+            if node["type"] == "sample" and node["is_observed"]:
+                node["fn"] = node["value"] = None
+            elif site_is_subsample(node):
+                node["value"] = None
 
     def _run(self, call: Call) -> Any:
         try:

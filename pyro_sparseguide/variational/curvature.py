@@ -12,7 +12,7 @@ from ..linalg.cholesky import cholesky, dense_block, gram
 from ..linalg.gaussian import Gaussian
 from ..linalg.inverse import precondition_columns
 from ..linalg.pattern import Pattern
-from ..linalg.threads import by_pieces, in_pieces, together
+from ..linalg.threads import by_pieces, in_pieces, threads_for, together
 from ..linalg.triangular import outer
 from ..structure.colouring import Colouring
 from .objective import Objective
@@ -84,10 +84,11 @@ class SecondOrder(Curvature):
 
     def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian:
         ranks, pattern = self.objective.ranks, self.pattern
-        target, present = together(  # each rank carries its share of the shared block
+        present = np.empty(pattern.nnz)  # made here, as malloc keeps each thread's memory apart
+        target, _ = together(  # each rank carries its share of the shared block
             pattern.nnz,
             lambda: self._precision(q, noise),
-            lambda: gram(pattern, q.values, self._spared, 1 / ranks.size),
+            lambda: gram(pattern, q.values, self._spared, 1 / ranks.size, present),
         )
         same = self._repeats(target)
         broken, changed = ranks.sums(not np.isfinite(target).all(), not same)
@@ -205,19 +206,17 @@ class SecondOrder(Curvature):
         self, present: np.ndarray, target: np.ndarray, rate: float, margin: float
     ) -> tuple[np.ndarray, np.ndarray] | None:
         """The blend's factor, if it is definite even without a ``margin`` of the present."""
-        failed = False
 
-        def factor(share: float) -> tuple[np.ndarray, np.ndarray] | None:
-            nonlocal failed
-            if failed:
-                return None
-            matrix = by_pieces(lambda s: share * present[s] + rate * target[s], len(target))
-            found = cholesky(self.pattern, matrix, self._spared, overwrite=True)
-            failed = failed or found is None
-            return found
+        def mixed(share: float) -> np.ndarray:
+            return by_pieces(lambda s: share * present[s] + rate * target[s], len(target))
 
-        shares = 1 - rate - margin, 1 - rate
-        safe, blend = together(len(target), *(partial(factor, share) for share in shares))
+        factor = partial(cholesky, self.pattern, spared=self._spared, overwrite=True)
+        lessened = mixed(1 - rate - margin)
+        if threads_for(len(target)) == 1:
+            return factor(lessened) and factor(mixed(1 - rate))
+        safe, blend = together(
+            len(target), partial(factor, lessened), partial(factor, mixed(1 - rate))
+        )
         return safe and blend
 
     def _blend_globals(self, q: Gaussian, values: np.ndarray, schur: np.ndarray) -> bool:

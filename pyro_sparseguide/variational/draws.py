@@ -7,6 +7,7 @@ import numpy as np
 from ..graph.density import CompiledDensity
 from ..graph.lanes import LANES
 from ..linalg.gaussian import Gaussian
+from ..linalg.threads import in_pieces
 from .objective import Objective
 
 _MOST_NUMBERS = 1 << 22  # in the draws held at once, unless the engine's lanes need more
@@ -27,6 +28,10 @@ class StepDraws:
             self._points = np.empty((2 * pairs, q.dim))
         self._q, self._halves, self._held = q, half.reshape(-1, pairs, q.dim), -1
 
+    def clear(self) -> None:
+        """Let go of the noise, before the next is drawn."""
+        self._halves = np.empty((0, 0, 0))
+
     def value_and_gradient(self) -> tuple[float, np.ndarray]:
         """The means over the draws, on this rank."""
         density, value, gradient = self._objective.density, 0.0, np.zeros(self._q.dim)
@@ -43,8 +48,14 @@ class StepDraws:
 
     def value(self, shift: np.ndarray) -> float:
         """The mean log density of all ranks, with every draw moved."""
-        objective = self._objective
-        total = sum(objective.density.value(points + shift).mean() for points in self._batches())
+        objective, moved, total = self._objective, np.empty_like(self._points), 0.0
+
+        def move(piece: slice) -> None:
+            np.add(self._points[:, piece], shift[piece], out=moved[:, piece])
+
+        for _ in self._batches():
+            in_pieces(move, len(shift), len(moved))
+            total += objective.density.value(moved).mean()
         return float(objective.ranks.sum(total / len(self._halves)))
 
     def _batches(self) -> Iterator[np.ndarray]:

@@ -83,6 +83,7 @@ class Stepper:
 
     def step(self, plan: Plan) -> Visit:
         objective, stretch, (rate, draws, freedom, pinned) = self.objective, self.stretch, plan
+        self._draws.clear()
         probes = draws[0] if draws else objective.noise(self.curvature.pairs)
         proposal, noise = together(
             objective.dim,
