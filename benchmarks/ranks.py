@@ -1,64 +1,73 @@
-"""The Gaussian's fit by one process and by two, each on its own core, and their traffic."""
+"""The Gaussian's fit by one process and by two, each on its own core, and their traffic.
+
+The limit is what the machine gives: both processes fit their halves at once, and send nothing.
+"""
 
 import os
 import sys
 import tempfile
+import time
 from pathlib import Path
 from statistics import median
+from unittest import mock
 
 import torch
 import torch.distributed as distributed
 
 from benchmarks import simulated
-from benchmarks.common import print_table, timed, use_one_core
+from benchmarks.common import print_table, use_one_core
 from pyro_sparseguide import fit
 
-SIZES = (20_000, 200_000)
+SIZES, SEEDS = (20_000, 200_000), 7
+OPTIONS = {"correct": False, "progress_bar": False}
 
 
-def work(rank: int, ranks: int, store: str, answers: torch.multiprocessing.SimpleQueue) -> None:
+def work(rank: int, store: str) -> None:
     use_one_core(rank)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=ranks)
-    sent, all_reduce = [], distributed.all_reduce
-
-    def counted(tensor: torch.Tensor, operation: object) -> None:
-        sent.append(tensor.nbytes)
-        all_reduce(tensor, operation)
-
-    distributed.all_reduce = counted
-    fit(*simulated.poisson(100)[:2], correct=False, progress_bar=False)
-    for size in SIZES:
-        model, (x, z, group, _, family, y), _ = simulated.poisson(size)
-        own = group % ranks == rank
-        args = (x[own], z[own], group[own] // ranks, size // ranks, family, y[own])
-        options = {"shared": ["beta", "zeta"] if ranks > 1 else None, "progress_bar": False}
-        sent.clear()
-        runs = [timed(fit, model, args, correct=False, seed=seed, **options) for seed in range(3)]
-        steps = sum(result.steps for _, result in runs)
-        if rank == 0:
-            answers.put((median(t for t, _ in runs), sum(sent) / steps, len(sent) / steps))
+    distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
+    fit(*simulated.poisson(100)[:2], **OPTIONS)
+    rows = [compare(rank, size) for size in SIZES]
+    if rank == 0:
+        print_table("Two ranks", rows)
     distributed.destroy_process_group()
 
 
+def compare(rank: int, size: int) -> dict[str, str]:
+    model, whole, _ = simulated.poisson(size)
+    x, z, group, _, family, y = whole
+    own = group % 2 == rank
+    half = (x[own], z[own], group[own] // 2, size // 2, family, y[own])
+
+    def run(args: tuple | None, seed: int, shared: list[str] | None = None) -> tuple[float, int]:
+        distributed.barrier()
+        start = time.perf_counter()
+        steps = fit(model, args, seed=seed, shared=shared, **OPTIONS).steps if args else 0
+        distributed.barrier()
+        return time.perf_counter() - start, steps
+
+    times, steps = [], 0
+    with mock.patch.object(distributed, "all_reduce", wraps=distributed.all_reduce) as sent:
+        for seed in range(SEEDS):
+            one, apart = run(None if rank else whole, seed)[0], run(half, seed)[0]
+            two, taken = run(half, seed, ["beta", "zeta"])
+            times.append((one, two, one / two, one / apart))
+            steps += taken
+    one, two, gain, limit = map(median, zip(*times))
+    return {
+        "groups": f"{size:,}",
+        "one process": f"{one:.1f} s",
+        "two": f"{two:.1f} s",
+        "speed-up": f"{gain:.2f}x",
+        "limit": f"{limit:.2f}x",
+        "bytes a step": f"{sum(call.args[0].nbytes for call in sent.call_args_list) / steps:.0f}",
+        "all-reduces a step": f"{sent.call_count / steps:.1f}",
+    }
+
+
 def main() -> None:
-    answers = torch.multiprocessing.get_context("spawn").SimpleQueue()
-    for ranks in (1, 2):
-        with tempfile.TemporaryDirectory() as folder:
-            torch.multiprocessing.spawn(work, (ranks, str(Path(folder, "store")), answers), ranks)
-    alone, together = ([answers.get() for _ in SIZES] for _ in range(2))
-    rows = [
-        {
-            "groups": f"{size:,}",
-            "one process": f"{one[0]:.1f} s",
-            "two": f"{two[0]:.1f} s",
-            "speed-up": f"{one[0] / two[0]:.2f}x",
-            "bytes a step": f"{two[1]:.0f}",
-            "all-reduces a step": f"{two[2]:.0f}",
-        }
-        for size, one, two in zip(SIZES, alone, together)
-    ]
-    print_table("Two ranks", rows)
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(work, (str(Path(folder, "store")),), 2)
 
 
 if __name__ == "__main__":

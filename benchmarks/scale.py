@@ -43,10 +43,21 @@ def ours(kind: str, size: int) -> tuple[float, float, str]:
     return median(times), peak_mib(), state
 
 
-def with_threads(threads: int, size: int) -> float:
-    torch.set_num_threads(threads)
-    fit(*simulated.poisson(200)[:2], progress_bar=False, correct=False)
-    return timed(fit, *simulated.poisson(size)[:2], seed=0, progress_bar=False, correct=False)[0]
+def with_threads(kind: str, size: int) -> dict[str, str]:
+    """One thread and two take turns, so that both meet the machine in the same state."""
+    options = {"progress_bar": False, "correct": False}
+    fit(*simulated.poisson(200)[:2], **options)
+    model, args, _ = getattr(simulated, kind)(size)
+
+    def seconds(threads: int, seed: int) -> float:
+        torch.set_num_threads(threads)
+        return timed(fit, model, args, seed=seed, **options)[0]
+
+    pairs = [(seconds(1, seed), seconds(2, seed)) for seed in range(3)]
+    one, two = map(median, zip(*pairs))
+    times = {"one thread": f"{one:.1f} s", "two": f"{two:.1f} s"}
+    gain = median(a / b for a, b in pairs)
+    return {"model": kind, "size": f"{size:,}", **times, "speed-up": f"{gain:.2f}x"}
 
 
 def autonormal(kind: str, size: int) -> tuple[float, float]:
@@ -95,10 +106,7 @@ def main() -> None:
             print(rows[-1], flush=True)
             last = seconds
     print_table("One machine", rows)
-    size = min(200_000, 10**options.largest)
-    one, two = (in_new_process(with_threads, threads, size) for threads in (1, 2))
-    times = {"one thread": f"{one:.1f} s", "two": f"{two:.1f} s", "speed-up": f"{one / two:.2f}x"}
-    print_table("Threads", [{"groups": f"{size:,}"} | times])
+    print_table("Threads", [in_new_process(with_threads, k, 10**options.largest) for k in KINDS])
     if options.largest >= 5:
         draw(curves)
     rows = []

@@ -48,7 +48,7 @@ def check_answer(solution: Solution, draws: np.ndarray) -> Findings:
 
     Raises ``ValueError`` if a fit that has converged lies where Pyro refuses the model.
 
-    :param draws: of the unconstrained latents; ``draws_wanted(traced)`` are enough.
+    :param draws: of the unconstrained latents; ``draws_wanted`` says how many are enough.
     """
     (request, adapter, _, traced, start), objective, outcome = solution
     params, settled = outcome.gaussian.loc[objective.latents :], not outcome.trouble
@@ -68,7 +68,7 @@ def check_answer(solution: Solution, draws: np.ndarray) -> Findings:
 def _draws(solution: Solution) -> np.ndarray:
     study, gaussian, dim = solution.study, solution.outcome.gaussian, solution.objective.latents
     rng, pattern = np.random.default_rng([study.request.seed, 0, 1]), gaussian.pattern
-    noise = rng.standard_normal((draws_wanted(study.traced) // 2, dim))
+    noise = rng.standard_normal((draws_wanted(study.traced, solution.objective.work) // 2, dim))
     if study.adapter.of_covariance:
         offsets = noise @ sp.csc_array((gaussian.values, pattern.rows, pattern.starts)).T
     else:

@@ -53,7 +53,9 @@ def _confirm(solution: Solution, attempt: Attempt) -> Attempt:
     if attempt.draws is None or attempt.failure:
         return attempt
     rng, dim = np.random.default_rng(solution.study.request.seed), solution.objective.latents
-    draws = attempt.draws.sample(draws_wanted(solution.study.traced), rng, np.arange(dim))
+    draws = attempt.draws.sample(
+        draws_wanted(solution.study.traced, solution.objective.work), rng, np.arange(dim)
+    )
     findings = check_answer(solution, draws)
     if reason := findings.trouble or findings.obstacle:
         failure = f"reached values at which the model is not what was fitted ({reason})"

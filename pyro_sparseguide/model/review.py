@@ -17,6 +17,7 @@ from .validity import describe_invalid
 _STRETCH = 2.5  # a few draws this much wider meet what a tenth of the real ones would
 _OFF = 1e-3  # nats by which the replay may differ from Pyro without moving the answer
 _RUNAWAY = 1e12  # an SD that only an improper fit reaches, and at which all is rounding
+_FEW_DRAWS = 6  # for a model that is dear to run
 _MANY_ELEMENTS = 3e6  # of work in a run, beyond which a run costs as much as a step of the fit
 
 
@@ -31,8 +32,9 @@ class Findings(NamedTuple):
     stale: str = ""
 
 
-def draws_wanted(traced: TracedModel) -> int:
-    return 6 if _is_dear(traced) else 32
+def draws_wanted(traced: TracedModel, work: int) -> int:
+    """:param work: that of one evaluation, on all ranks together."""
+    return _FEW_DRAWS if traced.joint.is_long or work > _MANY_ELEMENTS else 32
 
 
 def review(traced: TracedModel, draws: np.ndarray) -> Findings:
@@ -45,7 +47,7 @@ def review(traced: TracedModel, draws: np.ndarray) -> Findings:
     joint, centre = traced.joint, draws.mean(0)
     if not draws.std(0).max() < _RUNAWAY:
         return Findings()
-    offsets = _STRETCH * (draws[: 1 if _is_dear(traced) else 2] - centre)
+    offsets = _STRETCH * (draws[: 1 if len(draws) <= _FEW_DRAWS else 2] - centre)
     wide = [centre + sign * offset for offset in offsets for sign in (1, -1)]
     with seeded(0), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the model's own have been given by now
@@ -75,10 +77,6 @@ def review(traced: TracedModel, draws: np.ndarray) -> Findings:
                     "for .detach(), .item(), NumPy or an approximate derivative"
                 )
     return findings
-
-
-def _is_dear(traced: TracedModel) -> bool:
-    return traced.joint.is_long or traced.density.work > _MANY_ELEMENTS
 
 
 def _examine(traced: TracedModel, points: np.ndarray, screening: bool) -> Findings:

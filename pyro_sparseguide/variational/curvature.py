@@ -42,6 +42,9 @@ _KINK_GAP, _KINK_SHARE = 0.03, 1e-3  # in SDs, and of the gradient: less is that
 _LONG_COLUMN_DAMPING = 8  # with few draws, long columns all err in the same few directions
 _MOST_FALL, _MOST_RISE = 0.6, 1.5  # of a squared pivot, which one wild draw could turn negative
 
+#: The locals' factor and the Schur complement of the rest, or ``None`` if there is none.
+Factored = tuple[np.ndarray, np.ndarray] | None
+
 
 class Curvature(ABC):
     """A way to improve the precision, from ``pairs`` of draws at each step."""
@@ -90,15 +93,18 @@ class SecondOrder(Curvature):
             lambda: self._precision(q, noise),
             lambda: gram(pattern, q.values, self._spared, 1 / ranks.size, present),
         )
-        same = self._repeats(target)
-        broken, changed = ranks.sums(not np.isfinite(target).all(), not same)
+        broken, same = not np.isfinite(target).all(), self._repeats(target)
+        first_try = partial(self._blend, present, target, rate, _MARGIN * self._least)
+        early = ranks.size > 1  # so that one message serves
+        tried = first_try() if early and not broken else None
+        factored, broken, changed = self._joined(tried, broken, not same)
         if broken:
             return q
         exact = None if changed else self._exactly(target)
         self.exact = exact is not None
         if exact is not None:
             return replace(q, values=exact)
-        factored = self._blend_locals(present, target, rate)
+        factored = self._blend_locals(present, target, rate, factored if early else first_try())
         if factored is None:
             return q
         values, schur = factored
@@ -168,16 +174,15 @@ class SecondOrder(Curvature):
             entries = self.colouring.entries(k)
             in_pieces(partial(add, total, entries), entries.stop - entries.start)
 
-    def _cholesky(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        return self._joined(cholesky(self.pattern, matrix, self._spared))
+    def _cholesky(self, matrix: np.ndarray) -> Factored:
+        return self._joined(cholesky(self.pattern, matrix, self._spared))[0]
 
-    def _joined(
-        self, factored: tuple[np.ndarray, np.ndarray] | None
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """This rank's factor with all ranks' Schur complement, or ``None`` if any has failed."""
+    def _joined(self, factored: Factored, *flags: bool) -> tuple:
+        """This rank's factor with all ranks' Schur complement, or ``None`` if any has failed; and
+        for each of the ``flags``, whether any rank has raised it."""
         own = factored[1] if factored else np.zeros((self._spared, self._spared))
-        failed, schur = self.objective.ranks.sums(factored is None, own)
-        return None if failed or factored is None else (factored[0], schur)
+        failed, schur, *raised = self.objective.ranks.sums(factored is None, own, *flags)
+        return None if failed or factored is None else (factored[0], schur), *raised
 
     def _exactly(self, target: np.ndarray) -> np.ndarray | None:
         factored, ranks = self._cholesky(target), self.objective.ranks
@@ -191,20 +196,24 @@ class SecondOrder(Curvature):
         return None if ranks.max(bool(info) or lost.any()) else values
 
     def _blend_locals(
-        self, present: np.ndarray, target: np.ndarray, rate: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Go as far towards the target as keeps a share of the precision in every direction."""
+        self, present: np.ndarray, target: np.ndarray, rate: float, factored: Factored
+    ) -> Factored:
+        """Go as far towards the target as keeps a share of the precision in every direction.
+
+        :param factored: the blend at the whole rate.
+        """
         kept = self._least
         for _ in range(_MOST_CUTS):
-            if factored := self._joined(self._blend(present, target, rate, _MARGIN * kept)):
+            if factored:
                 self.rate = rate
                 return factored
             rate, kept = (1 - kept, kept) if rate > 1 - kept else (rate / _RATE_CUT, _KEPT)
+            (factored,) = self._joined(self._blend(present, target, rate, _MARGIN * kept))
         return None
 
     def _blend(
         self, present: np.ndarray, target: np.ndarray, rate: float, margin: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    ) -> Factored:
         """The blend's factor, if it is definite even without a ``margin`` of the present."""
 
         def mixed(share: float) -> np.ndarray:

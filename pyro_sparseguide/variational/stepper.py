@@ -64,6 +64,18 @@ class Visit(NamedTuple):
     pull: float = 0.0  # the mean square of the gradient
 
 
+class _Pull(NamedTuple):
+    """The greatest of some whitened slopes, and the sum of their squares."""
+
+    steepest: float
+    squares: float
+
+    @classmethod
+    def of(cls, slopes: np.ndarray, others: tuple[float, float] = (0.0, 0.0)) -> "_Pull":
+        steepest = max(slopes.max(initial=others[0]), -slopes.min(initial=0))
+        return cls(steepest, others[1] + np.einsum("i,i->", slopes, slopes))
+
+
 class Stepper:
     """Where the fit stands, and how it gets to the next place."""
 
@@ -90,7 +102,7 @@ class Stepper:
             lambda: self.curvature.step(self.q, probes, rate * self._record.trust),
             lambda: draws[1] if draws else objective.half_noise(self.pairs),
         )
-        visit, value = self._accept(proposal, noise)
+        visit, value, locals_ = self._accept(proposal, noise)
         self.best = visit if visit.elbo > self.best.elbo else self.best
         q, gradient = visit.q, np.where(objective.globals, freedom, 1) * visit.gradient
         if pinned is not None:
@@ -99,13 +111,14 @@ class Stepper:
         direction = self.curvature.direction(q, gradient)
         step = solve(q.pattern, q.values, direction, transpose=True)
         length, ranks = 1.0, objective.ranks
-        steepest, reach, slope, pull = ranks.sums(
-            ranks.apart(np.abs(gradient).max()),
-            ranks.apart(np.abs(step[objective.logarithms]).max(initial=_LONGEST_LOG_STEP)),
-            ranks.own(gradient * direction),
-            ranks.own(gradient**2),
-        )
-        if steepest.max() > _TRUSTED_PULL:
+        if pinned is not None:  # never across ranks
+            locals_ = _Pull.of(gradient[~objective.globals])
+        steepest, pull = _Pull.of(gradient[objective.globals], locals_)
+        if steepest > _TRUSTED_PULL:
+            reach, slope = ranks.sums(
+                ranks.apart(np.abs(step[objective.logarithms]).max(initial=_LONGEST_LOG_STEP)),
+                ranks.own(gradient * direction),
+            )
             longest = _LONGEST_LOG_STEP / reach.max()
             length = line_search(self._draws, value, step, slope, longest)
         if self._record.is_stuck(length):
@@ -124,10 +137,11 @@ class Stepper:
             self.q = replace(q, loc=self.q.loc + extra)
         return visit._replace(gradient=gradient, pull=float(pull / objective.count))
 
-    def _accept(self, proposal: Gaussian, noise: np.ndarray) -> tuple[Visit, float]:
+    def _accept(self, proposal: Gaussian, noise: np.ndarray) -> tuple[Visit, float, _Pull]:
         """Visit the proposal or, if the ELBO falls, the first finite fallback.
 
-        Nothing that is not finite gets past this point. Also returns the draws' mean log density.
+        Nothing that is not finite gets past this point. Also returns the draws' mean log density,
+        and the pull on all ranks' locals.
         """
         objective, ranks = self.objective, self.objective.ranks
         least = self._record.elbo - _FALL - _FALL_PER_ROOT * objective.count**0.5
@@ -140,15 +154,17 @@ class Stepper:
                 partial(objective.own_entropy, q, noise),
                 partial(_squared_changes, self.q, q),
             )
-            value, entropy, gradient[ranks.shared], size, change = ranks.sums(
+            own = _Pull.of(gradient[~objective.globals])
+            value, entropy, gradient[ranks.shared], steepest, squares, change = ranks.sums(
                 value,
                 entropy,
                 gradient[ranks.shared],
-                np.einsum("i,i->", gradient, gradient),
+                ranks.apart(own.steepest),
+                own.squares,
                 ranks.own(change),
             )
             elbo = float(value + entropy)
-            usable = np.isfinite(elbo + size)
+            usable = np.isfinite(elbo + squares + np.sum(gradient[objective.globals] ** 2))
             if usable and (q is not proposal or elbo > least - _ROUNDING * abs(least)):
                 break
             self.stretch.back_off()
@@ -159,7 +175,8 @@ class Stepper:
                 "latent a prior whose support covers only values that the model can use"
             )
         self._record.note(elbo, accepted=q is proposal)
-        return Visit(q, elbo, gradient, float(change / objective.count)), float(value)
+        visit = Visit(q, elbo, gradient, float(change / objective.count))
+        return visit, float(value), _Pull(steepest.max(), squares)
 
     def _narrower(self) -> Iterator[Gaussian]:
         """The last line search's result, ever narrower."""
