@@ -42,32 +42,28 @@ def auto_normal(y: torch.Tensor) -> AutoNormal:
     return guide
 
 
+def compare(y: torch.Tensor, seed: int) -> dict[str, str]:
+    row = {"seed": str(seed)}
+    pyro.clear_param_store()
+    pyro.set_rng_seed(seed)
+    seconds, guide = timed(auto_normal, y)
+    elbo = -Trace_ELBO(num_particles=200).loss(model, guide, y)
+    row[f"AutoNormal, {STEPS:,} steps"] = f"{elbo:.1f} in {seconds:.1f} s"
+    for label, steps in (("`max_steps=120`", 120), ("to the end", None)):
+        seconds, result = timed(fit, model, (y,), seed=seed, max_steps=steps, correct=False)
+        warns = steps is None and not result.converged
+        row[label] = f"{result.elbo:.1f} in {seconds:.1f} s" + ", warns" * warns
+    return row
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=200)
     y = models.load("dem")[1][0][: parser.parse_args().days].float() / 100
     use_one_core()
     warnings.simplefilter("ignore")
-    pyro.set_rng_seed(0)
     fit(*models.load("nile"), correct=False)
-    rows = []
-    for label, steps in (("fit, max_steps=60", 60), ("fit", None)):
-        seconds, result = timed(fit, model, (y,), seed=0, max_steps=steps, correct=False)
-        state = "converged" if result.converged else "warns"
-        rows.append(
-            {"method": label, "time": f"{seconds:.1f} s", "ELBO": f"{result.elbo:.1f}, {state}"}
-        )
-        print(rows[-1], flush=True)
-    seconds, guide = timed(auto_normal, y)
-    elbo = -Trace_ELBO(num_particles=200).loss(model, guide, y)
-    rows.append(
-        {
-            "method": f"AutoNormal, {STEPS:,} steps",
-            "time": f"{seconds:.1f} s",
-            "ELBO": f"{elbo:.1f}",
-        }
-    )
-    print_table("Stable volatility", rows)
+    print_table("Stable volatility: ELBO and time", [compare(y, seed) for seed in range(4)])
 
 
 if __name__ == "__main__":

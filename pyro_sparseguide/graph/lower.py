@@ -12,6 +12,7 @@ import scipy.sparse as sp
 import torch
 
 from .foreign import Foreign, pattern, real_size
+from .fourier import of_complex
 from .matrices import MATRICES
 from .moves import MOVES, VIEWS, move
 from .nodes import Graph, Node, argument, is_pointwise, op_name, substitute, unbroadcast
@@ -111,7 +112,10 @@ class _Lowering:
         picks = self._picks.get(node, ())
         rule = self._rules.get(id(node.op)) or self._rules.setdefault(id(node.op), _rule(node.op))
         try:
-            result = NotImplemented if self._complex and _is_complex(node) else rule(self, node)
+            if self._complex and _is_complex(node):
+                result = of_complex(self.tape, node, self.value_of)
+            else:
+                result = rule(self, node)
         except _UNFORESEEN:
             result = NotImplemented
         if result is NotImplemented or picks and any(result[p.args[1]] is None for p in picks):

@@ -90,7 +90,8 @@ def move(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
         if isinstance(x, int | float):
             return int(t.elements(float(x)) - zero)
         ids = np.asarray(t.elements(value_of(x)), order="C")
-        return torch.from_numpy(np.array(ids - zero) if zero or not ids.flags.writeable else ids)
+        awkward = not ids.flags.writeable or min(ids.strides, default=0) < 0  # torch refuses these
+        return torch.from_numpy(np.array(ids - zero, order="C") if zero or awkward else ids)
 
     for k in (k for k in data if k < len(args)):
         args[k] = substitute(args[k], numbered, (Node, torch.Tensor, int, float))

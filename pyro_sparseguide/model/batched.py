@@ -127,6 +127,9 @@ class _Batching(TorchFunctionMode):
             return args[0].copy_(torch.where(mask, args[2], args[0]))
         if (smooth := by_softplus(func, args, kwargs)) is not None:
             return smooth
+        if func is torch.bernoulli and len(args) == 1 and not kwargs and _are_chances(args[0]):
+            chances = args[0]  # torch's own sampler takes three times as long
+            return (torch.rand(chances.shape, dtype=chances.dtype) < chances).to(chances.dtype)
         if func == _DATA:
             return args[0].detach()
         if name == "binomial":  # its rule for vmap sizes the result by the counts alone
@@ -165,6 +168,15 @@ def _is_batched_scalar(index: Any) -> bool:
 def _is_batched_mask(index: Any) -> bool:
     mask = isinstance(index, torch.Tensor) and index.dtype == torch.bool
     return mask and across_batch(index) is not None
+
+
+def _are_chances(tensor: torch.Tensor) -> bool:
+    """If not, torch is left to refuse them."""
+    values = across_batch(tensor)
+    if values is None or not values.numel() or values.dtype not in (torch.float32, torch.float64):
+        return False
+    least, most = values.aminmax()
+    return bool(least >= 0 and most <= 1)
 
 
 def _is_plain_loss(options: dict[str, Any]) -> bool:

@@ -11,6 +11,7 @@ from ..linalg.pattern import Pattern
 from ..linalg.threads import by_pieces, in_pieces, together
 from ..linalg.triangular import multiply
 from .objective import Objective
+from .stepper import Visit
 from .stretch import Stretch
 
 _GROWTH = 1.3  # of each window; equal ones would never show a slow drift
@@ -23,6 +24,7 @@ _MOST_SCORE = 0.8  # a gradient's variance, as a share; near one it would excuse
 _STUCK_PULL = 3  # tolerances; iterates that stand still under such a gradient are being refused
 _LOCAL_OUTLIER = 8  # tolerances; among many locals, noise alone takes some far past one
 _MOST_LOSS = 0.1  # nats; gaps that are each tolerable can add up to more
+_LOOSEST_LOSS = 1e-3  # nats a coordinate, to which that is relaxed in long windows
 _MANY_LOCALS = 3000  # past this many, noise alone costs more than that
 
 
@@ -70,6 +72,7 @@ class _Window:
         self.pattern, self.count = like.pattern, 0
         self.loc, self.factor = np.zeros(like.dim), np.zeros(like.pattern.nnz)
         self.gradients: list[np.ndarray] = []  # of the globals
+        self.elbos: list[float] = []
         self.pull = np.zeros(like.dim)  # the sum of all gradients
 
     def add(self, q: Gaussian) -> None:
@@ -98,29 +101,35 @@ class Averager:
         self.average: Gaussian | None = None
         #: For each coordinate, its gap between those windows as a multiple of what is tolerated.
         self.gaps = np.zeros(like.dim)
-        self.drifting = False
+        self.drifting, self._long_loss = False, _MOST_LOSS
+        #: The median ELBO of the iterates in the last full window.
+        self.level = -np.inf
         lenience = (objective.work / _LARGE_WORK) ** _LENIENCE_POWER
         self._tolerance = tolerance * float(np.clip(lenience, 1, _MOST_LENIENCE))
 
-    def add(self, q: Gaussian, gradient: np.ndarray, pairs: int) -> bool | None:
+    def add(self, q: Gaussian, visit: Visit, pairs: int) -> bool | None:
         """Whether the fit has converged, or ``None`` until two windows can be compared.
 
-        :param gradient: whitened, and a mean over ``pairs`` of draws.
+        :param visit: that which led to ``q``, with ``pairs`` of draws.
         """
         window, stretch = self._open, self._stretch
         window.add(q)
-        window.gradients.append(gradient[stretch.coordinates])
-        window.pull += gradient
+        window.gradients.append(visit.gradient[stretch.coordinates])
+        window.pull += visit.gradient
+        window.elbos.append(visit.elbo)
         if window.count < self._length:
             return None
         earlier, self._closed = self._closed, (window, window.mean())
-        self._open = _Window(q)
+        self._open, self.level = _Window(q), float(np.median(window.elbos))
         if earlier is None:
             return None
         self._length *= _GROWTH
         if self._length > _LONG_WINDOW:
             relaxed = min(_RELAXATION * self._tolerance, _LOOSEST_TOLERANCE)
             self._tolerance = max(relaxed, self._tolerance)
+            self._long_loss = min(
+                _RELAXATION**2 * self._long_loss, _LOOSEST_LOSS * self._objective.count
+            )
         self.average = window.mean(earlier[0])
         pulls = np.array(earlier[0].gradients + window.gradients)
         error = pulls.std(0, ddof=1) / len(pulls) ** 0.5
@@ -164,5 +173,5 @@ class Averager:
             ranks.apart(self.gaps.max()),
             ranks.own(white**2 / 8 + pivots**2 / 4),
         )
-        affordable = _MOST_LOSS * max(1, count / _MANY_LOCALS) ** 2
+        affordable = max(_MOST_LOSS * max(1, count / _MANY_LOCALS) ** 2, self._long_loss)
         return worst.max() < 1 and total <= count / 4 and loss < affordable

@@ -280,8 +280,11 @@ class FirstOrder(Curvature):
         gradient = -outer(pattern, points[::2] - q.loc, residual)
         slopes, norms = precondition_columns(pattern, q.values, gradient)
         norms *= np.maximum(1, _LONG_COLUMN_DAMPING * np.diff(pattern.starts) / len(noise))
-        # Far from the optimum each column moves by a bounded distance, in its own geometry.
-        damping = rate / np.maximum(1, 2 * rate * np.sqrt(norms + np.maximum(scale, 0) ** 2))
+        # Far from the optimum each column moves by a bounded distance, in its own geometry. The
+        # bound falls with the rate, or steps that are all noise would never become shorter.
+        damping = rate / np.maximum(
+            1, max(2 * rate, 1) * np.sqrt(norms + np.maximum(scale, 0) ** 2)
+        )
         scale = np.clip(rate * scale, -_MOST_FALL, _MOST_RISE)
         growth = np.sqrt(1 + scale)[pattern.columns]
         return replace(q, values=growth * q.values + damping[pattern.columns] * slopes)

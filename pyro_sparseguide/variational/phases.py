@@ -16,9 +16,9 @@ import numpy as np
 
 from ..linalg.gaussian import Gaussian
 from .averaging import Averager
-from .curvature import SecondOrder
+from .curvature import FirstOrder, SecondOrder
 from .objective import Objective
-from .stepper import Plan, Stepper, Visit
+from .stepper import Plan, Stepper, Visit, tolerable_fall
 
 _T = TypeVar("_T")
 Phase = Generator[Plan, Visit, _T]
@@ -56,7 +56,10 @@ def begin(stepper: Stepper, pinned: int | None, trained: bool) -> Phase[None]:
     :param pinned: the one coordinate that waits, if not all the globals.
     """
     objective = stepper.objective
-    stepper.move_to(narrowed(objective, stepper.q, objective.noise(stepper.pairs), not trained))
+    noise = objective.noise(stepper.pairs)
+    stepper.move_to(narrowed(objective, stepper.q, noise, not trained))
+    if isinstance(stepper.curvature, FirstOrder):  # its long columns can all err in one direction
+        stepper.expect(objective.elbo(stepper.q, noise))
     if pinned is not None:
         for _ in range(_PINNED_STEPS):
             yield Plan(1.0, pinned=pinned)
@@ -118,6 +121,8 @@ _STRETCH_KEPT = 0.6  # a stretch learned on fixed draws would amplify the noise 
 _SLOWING, _LEAST_RATE = 0.8, 0.05  # at a lower rate a window would hold no independent iterates
 _WASTEFUL_RATE = 0.06  # Hessians so noisy as to force this rate are no better than gradients
 _DEAR_COLOURS = 32  # with fewer, a Hessian costs too little for that trade to pay
+_LONG_COLUMN = 16  # entries on average; in shorter columns the pivots show the noise well enough
+_NOISE_SHARE = 0.5  # of a fall that would refuse a step: more noise than this feeds on itself
 _MOST_UNBIASING_PAIRS = 8
 _GRADIENT_WORK = 4e6  # what a step's gradients may grow to, when windows disagree
 _AFFORDABLE_GRADIENTS = 16  # even where draws are dear, these cost less than a Hessian
@@ -147,10 +152,12 @@ def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Endin
         if visit.change > 2 * rate * pace.noise and past_transient:
             rate = max(_SLOWING * rate, _LEAST_RATE)
             stretch.shrink(_STRETCH_KEPT)
-        converged = averager.add(stepper.q, visit.gradient, stepper.pairs)
+        converged = averager.add(stepper.q, visit, stepper.pairs)
         if converged:
             return Ending.CONVERGED
         if converged is not None:
+            if pace is _FIRST_ORDER_PACE and _noise_costs_much(stepper, averager):
+                rate = max(rate / 2, _LEAST_RATE)
             work = max(_GRADIENT_WORK, _AFFORDABLE_GRADIENTS * objective.work)
             stepper.pairs = objective.more_pairs(stepper.pairs, work)
             stepper.curvature.take_more_draws()
@@ -162,6 +169,16 @@ def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Endin
 
 def _pace(stepper: Stepper) -> _Pace:
     return _SECOND_ORDER_PACE if isinstance(stepper.curvature, SecondOrder) else _FIRST_ORDER_PACE
+
+
+def _noise_costs_much(stepper: Stepper, averager: Averager) -> bool:
+    """Whether the iterates lie far below their average. The pivots do not show the noise in the
+    many entries of long columns, which would in time carry the fit away."""
+    objective, average = stepper.objective, averager.average
+    if average is None or average.pattern.nnz < _LONG_COLUMN * average.dim:
+        return False
+    elbo = objective.elbo(average, objective.noise(stepper.pairs))
+    return not elbo - averager.level < _NOISE_SHARE * tolerable_fall(objective)
 
 
 def _hessians_are_dear(stepper: Stepper) -> bool:

@@ -93,6 +93,10 @@ class Stepper:
     def move_to(self, q: Gaussian) -> None:
         self.q = self.safe = q
 
+    def expect(self, elbo: float) -> None:
+        """Refuse the next proposal if it falls far below this."""
+        self._record.elbo = elbo if np.isfinite(elbo) else -np.inf
+
     def step(self, plan: Plan) -> Visit:
         objective, stretch, (rate, draws, freedom, pinned) = self.objective, self.stretch, plan
         self._draws.clear()
@@ -144,7 +148,7 @@ class Stepper:
         and the pull on all ranks' locals.
         """
         objective, ranks = self.objective, self.objective.ranks
-        least = self._record.elbo - _FALL - _FALL_PER_ROOT * objective.count**0.5
+        least = self._record.elbo - tolerable_fall(objective)
         for q in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
             self._draws.place(q, noise)
             value, gradient = self._draws.value_and_gradient()
@@ -203,6 +207,10 @@ class _Record:
     def is_stuck(self, length: float) -> bool:
         self._stalls = self._stalls + 1 if length < _STALLED_LENGTH else 0
         return self._stalls > _MOST_STALLS
+
+
+def tolerable_fall(objective: Objective) -> float:
+    return _FALL + _FALL_PER_ROOT * objective.count**0.5
 
 
 def _squared_changes(old: Gaussian, new: Gaussian) -> np.ndarray:

@@ -9,7 +9,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from pyro.ops.tensor_utils import dct, haar_transform, idct
-from torch import linalg, special
+from torch import fft, linalg, special
 
 from pyro_sparseguide.graph import matrices
 from pyro_sparseguide.structure.interactions import find_interactions
@@ -119,12 +119,16 @@ NATIVE = {
     "filter": lambda x: F.conv1d(x.view(1, 2, 6), x.view(2, 2, 3), x[:2], padding=1),
     "normal": lambda x: dist.MultivariateNormal(x[:3], spd(x)).log_prob(DATA[:5, None, :3]),
     "haar": haar_transform,
+    "a flipped column": grid(lambda m: torch.cat([m, m[:, :1].exp().flip(1)], 1)),
+    "cosines": lambda x: dct(x) * idct(x) + idct(x[:7]).sum() * dct(x.view(3, 4), 0).flatten(),
+    "spectra": grid(lambda m: fft.irfft(fft.rfft(m) * fft.rfft(m.exp(), norm="ortho"))),
+    "circular": lambda x: fft.ifft(fft.fft(x, 15) * fft.fft(DATA[0, :15]).conj()).real,
 }
 FOREIGN = {
     "pointwise": halves(lambda a, b: special.log_ndtr(a) * torch.atan2(a, b) + a.exp().digamma()),
     "sorting": grid(lambda m: m.sort(1).values * m.median(0).values),
     "a varying index": grid(lambda m: m[m[:, 0].argmax()] * m.max(0).indices),
-    "fourier": lambda x: dct(x) * idct(x) + torch.fft.fft(x).abs(),
+    "fourier": lambda x: dct(x.repeat(30))[:12] * idct(x.repeat(30))[:12] + fft.fft(x).abs(),
     "eigenvalues": lambda x: linalg.eigvalsh(spd(x)) * spd(x / 3).matrix_exp()[:, 0],
     "cholesky": lambda x: linalg.cholesky(spd(x, 60))[:, -1],
     "solve": lambda x: linalg.solve(spd(x, 12), x),

@@ -12,6 +12,7 @@ import torch
 from torch.testing import assert_close
 
 import pyro_sparseguide
+from benchmarks import models, stable
 from pyro_sparseguide.errors import AccuracyWarning, ConvergenceWarning
 
 fit = partial(pyro_sparseguide.fit, correct=False)
@@ -54,6 +55,30 @@ def test_a_few_groups_in_large_units(groups):
     expected = fit(model, (1.0,)).elbo - 300 * math.log(3e4)
     for seed in range(3):
         assert fit(model, (3e4,), seed=seed).elbo == pytest.approx(expected, abs=0.3)
+
+
+def test_first_order_steps_survive_long_columns(monkeypatch):
+    """Hundreds of columns that each move a little can together throw a cumulative sum far out."""
+    y = torch.randn(200) * (0.2 * torch.randn(200).cumsum(0)).exp()
+
+    def model():
+        steps = pyro.sample("steps", dist.Normal(torch.zeros(200), 0.5).to_event(1))
+        pyro.sample("y", dist.Normal(0.0, steps.cumsum(0).exp()).to_event(1), obs=y)
+
+    expected = fit(model).elbo
+    monkeypatch.setattr("pyro_sparseguide.variational.choice._MOST_COLOURS", 0)
+    result = fit(model, seed=0)
+    assert "first order" in repr(result) and result.elbo == pytest.approx(expected, abs=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_stable_noise_ends_above_a_diagonal_guide(seed):
+    y = models.load("dem")[1][0][:200] / 100
+    diagonal = stable.auto_normal(y)
+    elbo = -pyro.infer.Trace_ELBO(num_particles=200).loss(stable.model, diagonal, y)
+    result = fit(stable.model, (y,), seed=seed)
+    assert result.converged and result.elbo > elbo + 10
 
 
 def test_first_order_steps_reach_the_optimum_of_a_dense_pattern(monkeypatch):
