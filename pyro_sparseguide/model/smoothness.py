@@ -9,6 +9,8 @@ from ..graph.density import Density
 
 _PIECES = 7  # of a line, each with its midpoint, so that the points fill two batches of eight
 _DEPTH = 6  # times that a line is cut
+_CONFIRMATIONS = 4  # further cuts of what looks like a jump; a square root's error falls 50-fold
+_KEPT_BY_A_JUMP = 0.2  # not all of it, as the piece may have held several jumps
 _MATTERS = 0.1  # nats over the whole line; less moves the answer by a few hundredths of an SD
 _LEAST_JUMP = 1e-4  # nats; less may be the rounding of an ill-conditioned model
 _REACHES = np.array([0.0, 2, 4, 8, 16, 32, 64, 256])  # SDs at which a wall is looked for
@@ -30,9 +32,7 @@ def find_flaw(
     """
     for depth in range(_DEPTH):
         step = (end - start) / (2 * _PIECES)
-        values, slopes = _along(density, start, step)
-        simpson = (slopes[:-2:2] + 4 * slopes[1::2] + slopes[2::2]) / 3
-        errors = np.nan_to_num(values[2::2] - values[:-2:2] - simpson, posinf=0.0, neginf=0.0)
+        values, errors = _errors(density, start, step)
         sizes, rounding = np.abs(errors), 1e-13 * np.abs(values[np.isfinite(values)]).max(initial=0)
         if sizes.sum() < _MATTERS / _PIECES**depth + rounding:
             return None
@@ -40,19 +40,33 @@ def find_flaw(
     steady = np.ptp(errors) < sizes.max() / 2
     if not steady and sizes.max() < max(_LEAST_JUMP, 0.9 * sizes.sum()):
         return None  # noise
+    if not steady and not _persists(density, start, end, errors[sizes.argmax()]):
+        return None
     return Flaw(_blame(density, names, start, end), not steady)
 
 
-def _along(density: Density, start: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """The values at each step from the start, and their slopes, a batch at a time."""
-    found = np.empty((2, 2 * _PIECES + 1))
+def _persists(density: Density, start: np.ndarray, end: np.ndarray, error: float) -> bool:
+    """Whether an error keeps its size on ever shorter pieces. That of a cusp fades, if slowly."""
+    for _ in range(_CONFIRMATIONS):
+        step = (end - start) / (2 * _PIECES)
+        sizes = np.abs(_errors(density, start, step)[1])
+        if sizes.sum() < _KEPT_BY_A_JUMP * abs(error):
+            return False
+        start, end = (start + (2 * sizes.argmax() + k) * step for k in (0, 2))
+    return True
+
+
+def _errors(density: Density, start: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values at each step, and what Simpson's rule misses of their change over each piece."""
+    values, slopes = np.empty((2, 2 * _PIECES + 1))
     for counts in np.array_split(np.arange(2 * _PIECES + 1), 2):
         points = np.multiply.outer(counts.astype(float), step)
         points += start
-        found[0, counts], gradients = density.value_and_gradient(points)
-        found[1, counts] = np.einsum("ij,j->i", gradients, step)
+        values[counts], gradients = density.value_and_gradient(points)
+        slopes[counts] = np.einsum("ij,j->i", gradients, step)
         del points, gradients
-    return found
+    simpson = (slopes[:-2:2] + 4 * slopes[1::2] + slopes[2::2]) / 3
+    return values, np.nan_to_num(values[2::2] - values[:-2:2] - simpson, posinf=0.0, neginf=0.0)
 
 
 def find_wall(

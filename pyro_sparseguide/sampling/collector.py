@@ -16,7 +16,7 @@ class Collector:
         self._weights: list[np.ndarray] = []
         self._sums = np.zeros((2, ensemble.chains, space.dim))
         self.diverged: list[np.ndarray] = []
-        self.numbers = 0
+        self.numbers, self._accepted = 0, 0.0
 
     def add(self, sweep: Sweep) -> None:
         space = self.ensemble.space
@@ -26,10 +26,17 @@ class Collector:
         self._offsets.append(offsets.reshape(-1, len(self._origin)))
         self._weights.append(sweep.weights.T)
         self.diverged.append(sweep.diverged)
+        self._accepted += sweep.accepted
         self.numbers += sweep.weights.size * space.size
         offsets = self.ensemble.state.points - space.gaussian.loc
         self._sums[0] += offsets
         self._sums[1] += offsets**2
+
+    @property
+    def local_ess(self) -> float:
+        """What a coordinate that only trajectories move gets, if each one accepted renews it."""
+        sweeps = len(self.diverged)
+        return self.ensemble.chains * sweeps * self._accepted / (2 * sweeps - self._accepted)
 
     def watched(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Every try's globals, its weight, and the number of its sweep and chain."""

@@ -23,7 +23,8 @@ _FULL_RUN = 6000  # gradients, about, that the chains need
 _MANY_LOCALS = 2500  # with which the globals are likely to be Gaussian
 _MOST_IN_THE_LIMIT = 64  # globals; a few dozen draws cannot tell the covariance of more
 _BATCH_WORK = 1.2e6  # for all chains' gradients: enough to hide Python's overhead
-_FIRST_DRAWS = 640  # trajectories before the first check; also what the locals get at the least
+_FIRST_DRAWS = 640  # trajectories before the first check
+_LOCAL_ESS = 400  # what those give the locals at the tuned acceptance; else up to twice as many run
 _TRIES = 2
 _MANY_TRIES = 7  # where it is the jumping coordinates that lack precision
 _GROWTH = (1.2, 2.5)  # of the run between checks
@@ -97,13 +98,19 @@ def _sample(
     def exhausted() -> bool:
         return space.spent > budget or collector.numbers > _MOST_NUMBERS
 
+    def unfinished() -> bool:
+        sweeps, has_locals = len(collector.diverged), space.size > len(space.watched)
+        early = sweeps * ensemble.chains < 2 * _FIRST_DRAWS
+        return sweeps < goal or has_locals and early and collector.local_ess < _LOCAL_ESS
+
     while True:
         ratios, began = list[np.ndarray](), space.spent
         ensemble.plan(goal - len(collector.diverged))
-        while len(collector.diverged) < goal and (len(ratios) < 4 or not exhausted()):
+        while unfinished() and (len(ratios) < 4 or not exhausted()):
             collector.add(ensemble.sweep())
             ratios.append(ensemble.log_ratios())
             report(ensemble.hmc.gradients, ensemble.state.value.mean())
+        goal = max(goal, len(collector.diverged))
         values, weights, cells = collector.watched()
         found = measure_precision(constrain(values), weights, cells, ensemble.chains)
         affordable = (_CHEAP_WORK - space.spent) / (space.spent - began) * len(ratios) / goal + 1

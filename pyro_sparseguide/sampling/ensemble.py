@@ -34,6 +34,8 @@ class Sweep(NamedTuple):
     points: np.ndarray  # (tries, chains, dim)
     weights: np.ndarray  # (tries, chains)
     diverged: np.ndarray  # (chains,)
+    #: The share of the trajectories that were accepted.
+    accepted: float
 
 
 class Tries(NamedTuple):
@@ -86,17 +88,18 @@ class Ensemble:
         before = self.state.value
         self.state, diverged = self.hmc.move(self.state, self._frame, learning, lenient)
         self._refusals = (self._refusals + 1) * (self.state.value == before)
+        accepted = float(np.mean(self._refusals == 0))
         if learning:
             self._rescue(self._refusals >= _LOST)
         if self.transport is None:
-            return Sweep(self.state.points[None], np.ones((1, self.chains)), diverged)
+            return Sweep(self.state.points[None], np.ones((1, self.chains)), diverged, accepted)
         points, weights = self._jump()
         # A place that a chain cannot leave is usually one where the map is poor.
         self._stays = (self._stays + 1) * ((weights[0] > _STUCK_WEIGHT) | diverged)
         for chain in np.flatnonzero(self._stays == _STUCK_SWEEPS)[:1]:
             if self.transport.mend(self.state.points[chain, self.scales]):
                 self._reframe()
-        return Sweep(points, weights, diverged)
+        return Sweep(points, weights, diverged, accepted)
 
     def plan(self, sweeps: int) -> None:
         """Spread the tries of the coming sweeps evenly, which halves the variance in the tails."""
