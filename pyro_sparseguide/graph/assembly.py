@@ -108,7 +108,9 @@ def _encode(instructions: list[Instruction], plan: Plan, constants: int) -> np.n
     places = plan.places(constants)
     is_data, _, stride, _ = (column[np.maximum(operands, 0) // 4] for column in places)
     fixed = (stride == 0) & (operands >= 0)
-    swap = (codes == 0) & fixed[:, 1] & ~is_data[:, 2]  # only the second factor is ever fixed
+    # Where it can be helped, only the second factor is fixed, and only the first has indices.
+    has_index = places[3][np.maximum(operands, 0) // 4] > 0
+    swap = (codes == 0) & (fixed[:, 1] | has_index[:, 2]) & ~is_data[:, 2]
     for array in (operands, fixed):
         array[swap, 1:3] = array[swap, 2:0:-1]
     place, layer = np.divmod(np.maximum(operands, 0), 4)
@@ -123,17 +125,23 @@ def _encode(instructions: list[Instruction], plan: Plan, constants: int) -> np.n
     for column, values in fields.items():
         table[:, column : column + 4] = values
     table[:, 1] = lengths
-    indexed, reduces = index.any(1), fixed[:, 0] & (operands[:, 0] == operands[:, 3])
-    fixed &= ~indexed[:, None]
+    indexed, adds = index.any(1), operands[:, 0] == operands[:, 3]
+    reduces, scatters = fixed[:, 0] & adds, (index[:, 0] > 0) & adds
     flags = (
-        machine.INDEXED * indexed
-        + machine.A_IS_FIXED * (fixed[:, 1] & is_data[:, 2])
-        + machine.B_IS_FIXED * fixed[:, 2]
-        + machine.B_IS_DATA * is_data[:, 2]
-        + np.where(reduces, machine.REDUCES, machine.C_IS_FIXED * fixed[:, 3])
-        + machine.SCATTERS * ((index[:, 0] > 0) & (operands[:, 0] == operands[:, 3]))
+        machine.B_IS_DATA * is_data[:, 2]
         + machine.C_IS_DATA * is_data[:, 3]
+        + machine.REDUCES * reduces
+        + machine.SCATTERS * scatters
     )
+    quick = flags + (
+        machine.A_IS_FIXED * (fixed[:, 1] & is_data[:, 2])
+        + machine.B_IS_FIXED * fixed[:, 2]
+        + machine.C_IS_FIXED * (fixed[:, 3] & ~reduces)
+        + machine.ONLY_A * (index[:, 1] > 0)
+        + machine.ONLY_C * (index[:, 3] > 0)
+    )
+    general = (index[:, 2] > 0) | (index[:, 0] > 0) & ~scatters | ~np.isin(quick, machine.VARIANTS)
+    flags = np.where(indexed & general, flags + machine.INDEXED, quick)
     flags[(table[:, 1] == 1) & ~indexed & ~is_data.any(1)] = machine.SINGLE
     table[:, 0] = np.where(codes, codes, flags)
     return table

@@ -21,16 +21,19 @@ def _nearest(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 def exp(x: Lanes) -> Lanes:
-    k, power = _nearest(x * (1 / math.log(2)))
+    shifted = x.fma(1 / math.log(2), _ROUNDER)
+    k = shifted - _ROUNDER
     rest = k.fma(-_LN2[1], k.fma(-_LN2[0], x))
     near = rest.polynomial(_EXPM1).fma(rest, 1.0)
 
     def extreme() -> Lanes:
+        power = shifted.bits() - x.like(_ROUNDER).bits()
         half = power >> 1  # two factors, so that each is in range where the result is not
         value = near * _two_to(half) * _two_to(power - half)
         return (x < -746.0).choose(0.0, (x > 710.0).choose(math.inf, value))
 
-    return (abs(x) > 707.0).rarely(extreme, near * _two_to(power))
+    usual = (near.bits() + (shifted.bits() << 52)).real()  # k is added to the exponent
+    return (~(abs(x) < 707.0)).rarely(extreme, usual)
 
 
 def _two_to(power: Lanes) -> Lanes:

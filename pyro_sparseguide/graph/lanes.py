@@ -52,6 +52,9 @@ class Lanes:
     def __neg__(self) -> "Lanes":
         return -0.0 - self
 
+    def __invert__(self) -> "Lanes":
+        return Lanes(self.builder, self.builder.not_(self.value))
+
     def __abs__(self) -> "Lanes":
         return self.intrinsic("fabs")
 

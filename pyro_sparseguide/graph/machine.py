@@ -35,11 +35,14 @@ WIDTH = 22
 #: lanes. A fixed operand has one row for all elements, and is loaded once.
 INDEXED, A_IS_FIXED, B_IS_FIXED, B_IS_DATA, C_IS_FIXED, C_IS_DATA = (1 << k for k in range(6))
 REDUCES, SCATTERS = 64, 128  # c is d, and is fixed or is indexed
-SINGLE = 256  # the same for one element, which needs no loop
+ONLY_A, ONLY_C = 256, 512  # instead of INDEXED, where one operand has indices
+SINGLE = 1024  # the same for one element, which needs no loop
 _PRODUCTS = (0, B_IS_FIXED, B_IS_DATA, A_IS_FIXED | B_IS_DATA)
-_VARIANTS = [
+VARIANTS = [
     *map(sum, itertools.product(_PRODUCTS, (0, C_IS_FIXED, C_IS_DATA, REDUCES))),
     *map(sum, itertools.product([INDEXED], (0, B_IS_DATA), (0, C_IS_DATA, REDUCES, SCATTERS))),
+    *map(sum, itertools.product([ONLY_A], _PRODUCTS[:3], (0, C_IS_FIXED, REDUCES))),
+    *map(sum, itertools.product([ONLY_C], _PRODUCTS, (0, SCATTERS))),
 ]
 CODES = {"fma": 0} | {name: SINGLE + 1 + k for k, name in enumerate(FUNCTIONS)}
 
@@ -54,7 +57,7 @@ class _Emitter:
 
     def dispatch(self) -> None:
         cases: dict[int, Callable[[], None]] = {SINGLE: self._single}
-        cases |= {flags: partial(self._multiply_add, flags) for flags in _VARIANTS}
+        cases |= {flags: partial(self._multiply_add, flags) for flags in VARIANTS}
         cases |= {CODES[name]: partial(self._map, f) for name, f in FUNCTIONS.items()}
         done = self.builder.append_basic_block()
         switch = self.builder.switch(self._field(0), done)
@@ -73,10 +76,10 @@ class _Emitter:
 
     def _multiply_add(self, flags: int) -> None:
         builder, indexed = self.builder, flags & INDEXED
-        d = self._address(0, indexed, False)
-        a = self._operand(1, indexed, False, flags & A_IS_FIXED)
+        d = self._address(0, flags & (INDEXED | ONLY_C) if flags & SCATTERS else indexed, False)
+        a = self._operand(1, flags & (INDEXED | ONLY_A), False, flags & A_IS_FIXED)
         b = self._operand(2, indexed, flags & B_IS_DATA, flags & B_IS_FIXED)
-        c = self._operand(3, indexed, flags & C_IS_DATA, flags & C_IS_FIXED)
+        c = self._operand(3, flags & (INDEXED | ONLY_C), flags & C_IS_DATA, flags & C_IS_FIXED)
         if flags & SCATTERS:
             self._scatter(d, lambda i: a(i) * b(i))
             return
@@ -142,6 +145,9 @@ class _Emitter:
         if not indexed:
             return lambda i: builder.gep(first, [builder.mul(stride, i)])
         index = self._field(INDEX + slot)  # the indices begin with 0, 1, 2, ...
+        if indexed != INDEXED:
+            table = builder.gep(self.indices, [builder.add(index, self.start)])
+            return lambda i: builder.gep(first, [self._integer(table, i)])
         own = builder.icmp_signed("!=", index, WORD(0))
         table = builder.gep(
             self.indices, [builder.select(own, builder.add(index, self.start), index)]

@@ -12,7 +12,7 @@ from ..linalg.cholesky import cholesky, dense_block, gram
 from ..linalg.gaussian import Gaussian
 from ..linalg.inverse import precondition_columns
 from ..linalg.pattern import Pattern
-from ..linalg.threads import by_pieces, in_pieces, threads_for, together
+from ..linalg.threads import in_pieces, threads_for, together
 from ..linalg.triangular import outer
 from ..structure.colouring import Colouring
 from .objective import Objective
@@ -81,13 +81,14 @@ class SecondOrder(Curvature):
         dense = int(np.cumprod(objective.globals[pattern.order][::-1]).sum()) or pattern.dim
         self._spared = len(objective.ranks.shared) or min(dense, pattern.full_tail, _MOST_GLOBALS)
         self._least = _KEPT  # the share of the precision that must survive the next step
+        self._scratch = np.empty((2, pattern.nnz))  # fresh memory costs more than filling it
         self._last: list[np.ndarray] = []
         #: Whether the last step found the Hessian constant, and so the density Gaussian.
         self.exact = False
 
     def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian:
         ranks, pattern = self.objective.ranks, self.pattern
-        present = np.empty(pattern.nnz)  # made here, as malloc keeps each thread's memory apart
+        present = self._scratch[0]
         target, _ = together(  # each rank carries its share of the shared block
             pattern.nnz,
             lambda: self._precision(q, noise),
@@ -164,15 +165,22 @@ class SecondOrder(Curvature):
     ) -> None:
         """Add its mean over the draws to ``out``, which has these places for the colouring's."""
 
-        def add(total: np.ndarray, entries: slice, piece: slice) -> None:
-            rows, own = self.colouring.rows[entries][piece], places[entries][piece]
-            out[own] = out.take(own) - total.take(rows) / len(noise)
+        def add(piece: slice) -> None:
+            """The same share of each colour's entries lies in about the same part of ``out``."""
+            for entries, total in held:
+                count = entries.stop - entries.start
+                some = slice(
+                    *(entries.start + count * k // q.dim for k in (piece.start, piece.stop))
+                )
+                out[places[some]] -= total.take(self.colouring.rows[some]) / len(noise)
 
-        points = q.place_pairs(noise[::2])
+        points, held = q.place_pairs(noise[::2]), []
         for k, products in self.density.hessian_products(points, self._vectors, summed=True):
             total = products[0] if len(products) == 1 else products.sum(0)
-            entries = self.colouring.entries(k)
-            in_pieces(partial(add, total, entries), entries.stop - entries.start)
+            held.append((self.colouring.entries(k), total))
+            if len(held) == _FEW_COLOURS or k == len(self._vectors) - 1:
+                in_pieces(add, q.dim, len(held))
+                held.clear()
 
     def _cholesky(self, matrix: np.ndarray) -> Factored:
         return self._joined(cholesky(self.pattern, matrix, self._spared))[0]
@@ -216,16 +224,21 @@ class SecondOrder(Curvature):
     ) -> Factored:
         """The blend's factor, if it is definite even without a ``margin`` of the present."""
 
-        def mixed(share: float) -> np.ndarray:
-            return by_pieces(lambda s: share * present[s] + rate * target[s], len(target))
+        def mixed(share: float, out: np.ndarray) -> np.ndarray:
+            def some(piece: slice) -> None:
+                np.multiply(target[piece], rate, out=out[piece])
+                if share:
+                    out[piece] += share * present[piece]
+
+            in_pieces(some, len(out))
+            return out
 
         factor = partial(cholesky, self.pattern, spared=self._spared, overwrite=True)
-        lessened = mixed(1 - rate - margin)
+        lessened, whole = mixed(1 - rate - margin, self._scratch[1]), np.empty(len(target))
         if threads_for(len(target)) == 1:
-            return factor(lessened) and factor(mixed(1 - rate))
-        safe, blend = together(
-            len(target), partial(factor, lessened), partial(factor, mixed(1 - rate))
-        )
+            return factor(lessened) and factor(mixed(1 - rate, whole))
+        jobs = partial(factor, lessened), partial(factor, mixed(1 - rate, whole))
+        safe, blend = together(len(target), *jobs)
         return safe and blend
 
     def _blend_globals(self, q: Gaussian, values: np.ndarray, schur: np.ndarray) -> bool:
