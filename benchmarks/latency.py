@@ -15,8 +15,12 @@ PHASES = {
     "tracing": [("tracing.py", "__init__")],
     "structure": [("tracing.py", "interactions"), ("sparsity.py", "build_sparsity")],
     "model's arithmetic": [("machine.py", "sweep")],
-    "sparse algebra": [("triangular.py", "_apply"), ("cholesky.py", "cholesky")],
-    "noise": [("objective.py", "noise")],
+    "sparse algebra": [
+        ("triangular.py", "_apply"),
+        ("gaussian.py", "place_pairs"),
+        ("cholesky.py", "cholesky"),
+    ],
+    "noise": [("objective.py", "half_noise")],
 }
 
 

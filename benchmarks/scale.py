@@ -20,7 +20,7 @@ SVI_STEPS = 2000  # a modest run of AutoNormal; its time is extrapolated from 15
 
 
 def ours(kind: str, size: int) -> tuple[float, float, str]:
-    """Seconds for the fit, peak MiB with summaries, and a verdict."""
+    """Seconds for the fit, peak MiB of the first with its summaries, and a verdict."""
     warnings.simplefilter("ignore")
     fit(*simulated.crossed(200)[:2], progress_bar=False, correct=False)
     if kind == "insteval":
@@ -28,19 +28,18 @@ def ours(kind: str, size: int) -> tuple[float, float, str]:
     else:
         model, args, truth = getattr(simulated, kind)(size)
     seeds = range(3 if kind in KINDS else 1)
-    times, converged = [], True
+    times, converged, peak = [], True, 0.0
     for seed in seeds:
-        result = None  # or the last result would count towards this one's peak
         seconds, result = timed(fit, model, args, seed=seed, progress_bar=False, correct=False)
         times.append(seconds)
         converged &= result.converged
-    result.guide.quantiles([0.05, 0.5, 0.95])
-    medians = result.summary("all")["50%"]
+        result.guide.quantiles([0.05, 0.5, 0.95])
+        medians, peak = result.summary("all")["50%"], peak or peak_mib()
     state = "converged" if converged else "warns, not converged"
     state += ", truncated" * result.guide.structure.truncated
     if truth:
         state += f"; off by {max(abs(medians[key] - value) for key, value in truth.items()):.3f}"
-    return median(times), peak_mib(), state
+    return median(times), peak, state
 
 
 def with_threads(kind: str, size: int) -> dict[str, str]:
@@ -53,7 +52,7 @@ def with_threads(kind: str, size: int) -> dict[str, str]:
         torch.set_num_threads(threads)
         return timed(fit, model, args, seed=seed, **options)[0]
 
-    pairs = [(seconds(1, seed), seconds(2, seed)) for seed in range(3)]
+    pairs = [(seconds(1, seed), seconds(2, seed)) for seed in range(5)]
     one, two = map(median, zip(*pairs))
     times = {"one thread": f"{one:.1f} s", "two": f"{two:.1f} s"}
     gain = median(a / b for a, b in pairs)
@@ -83,7 +82,7 @@ def draw(curves: dict[tuple[str, str], list[tuple[float, float, float]]]) -> Non
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--largest", type=int, default=6, help="the last power of ten")
-    parser.add_argument("--timeout", type=float, default=150, help="seconds for glmmTMB")
+    parser.add_argument("--timeout", type=float, default=60, help="seconds for glmmTMB")
     options = parser.parse_args()
     rows, curves = [], {}
     for kind in KINDS:
@@ -100,7 +99,7 @@ def main() -> None:
                     row[method] = f"over {options.timeout:.0f} s"
                 elif value is not None:
                     curves.setdefault((kind, method), []).append((size, *value))
-                    row[method] = "{:.1f} s, {:,.0f} MiB".format(*value)
+                    row[method] = "{:.3g} s, {:,.0f} MiB".format(*value)
             growth = "" if math.isnan(last) else f"{seconds / last:.1f}x"
             rows.append(row | {"growth": growth, "result": state})
             print(rows[-1], flush=True)

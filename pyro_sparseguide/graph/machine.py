@@ -295,9 +295,8 @@ def _build_sweep() -> Callable[..., None]:
                 for lane in range(LANES):
                     v, point = k * share + lane // width, done + lane % width
                     v = v if v < len(slopes) else len(slopes) - 1
-                    offsets[lane] = low + dim * (
-                        v * count + (point if point < count else count - 1)
-                    )
+                    point = point if point < count else count - 1
+                    offsets[lane] = low + dim * (v * count + point)
                 _copy(arena, result + low, slopes, offsets, high - low, False)
 
     return bare_kernel(sweep)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
-from ..linalg.threads import by_pieces, in_pieces, together
+from ..linalg.threads import by_pieces, in_pieces
 from ..linalg.triangular import multiply
 from .objective import Objective
 from .stepper import Visit
@@ -80,6 +80,12 @@ class _Window:
         to_regressions(q, self.factor)
         self.count += 1
 
+    def close(self) -> Gaussian:
+        """Returns the mean. Only what a comparison needs of it is kept, as it may be large."""
+        mean = self.mean()
+        self.centre, self.sd, self.pivots = mean.loc, mean.sd, mean.values[self.pattern.diagonal]
+        return mean
+
     def mean(self, *others: "_Window") -> Gaussian:
         windows = (self, *others)
         count = sum(w.count for w in windows)
@@ -96,7 +102,7 @@ class Averager:
     ) -> None:
         self._objective, self._length, self._stretch = objective, float(length), stretch
         self._open = _Window(like)
-        self._closed: tuple[_Window, Gaussian] | None = None
+        self._closed: _Window | None = None
         #: The mean of the last two full windows, once there are two.
         self.average: Gaussian | None = None
         #: For each coordinate, its gap between those windows as a multiple of what is tolerated.
@@ -119,19 +125,19 @@ class Averager:
         window.elbos.append(visit.elbo)
         if window.count < self._length:
             return None
-        earlier, self._closed = self._closed, (window, window.mean())
+        earlier, self._closed = self._closed, window
         self._open, self.level = _Window(q), float(np.median(window.elbos))
+        mean = window.close()
         if earlier is None:
             return None
         self._length *= _GROWTH
         if self._length > _LONG_WINDOW:
             relaxed = min(_RELAXATION * self._tolerance, _LOOSEST_TOLERANCE)
             self._tolerance = max(relaxed, self._tolerance)
-            self._long_loss = min(
-                _RELAXATION**2 * self._long_loss, _LOOSEST_LOSS * self._objective.count
-            )
-        self.average = window.mean(earlier[0])
-        pulls = np.array(earlier[0].gradients + window.gradients)
+            loosest = _LOOSEST_LOSS * self._objective.count
+            self._long_loss = min(_RELAXATION**2 * self._long_loss, loosest)
+        self.average = window.mean(earlier)
+        pulls = np.array(earlier.gradients + window.gradients)
         error = pulls.std(0, ddof=1) / len(pulls) ** 0.5
         pull = np.where(np.abs(pulls.mean(0)) > _SIGNIFICANT * error, pulls.mean(0), 0)
         self.drifting = bool(pull @ stretch.matrix @ pull > self._tolerance**2)
@@ -140,21 +146,16 @@ class Averager:
         widening = 1 / np.sqrt(1 - np.minimum(np.var(window.gradients, 0) * pairs, _MOST_SCORE))
         # With few coordinates two noisy windows can agree by luck, so the noise is checked too.
         quiet = (error**2 * stretch.matrix.diagonal() < (widening * self._tolerance) ** 2).all()
-        remaining = (window.pull + earlier[0].pull) / len(pulls)
+        remaining = (window.pull + earlier.pull) / len(pulls)
         total, count = self._objective.ranks.total(np.stack([remaining**2, np.ones(q.dim)]))
         quiet &= total < count * (_STUCK_PULL * self._tolerance) ** 2
-        return bool(
-            self._compare(earlier[1], self._closed[1], widening) and quiet and not self.drifting
-        )
+        agree = self._compare(earlier, window, mean, widening)
+        return bool(agree and quiet and not self.drifting)
 
-    def _compare(self, a: Gaussian, b: Gaussian, widening: np.ndarray) -> bool:
+    def _compare(self, a: _Window, b: _Window, mean: Gaussian, widening: np.ndarray) -> bool:
+        """:param mean: that of the later window, ``b``."""
         objective, tolerance, stretch = self._objective, self._tolerance, self._stretch
-        white, _, _ = together(
-            b.pattern.nnz,
-            lambda: multiply(b.pattern, b.values, b.loc - a.loc, transpose=True),
-            lambda: a.sd,
-            lambda: b.sd,
-        )
+        white = multiply(mean.pattern, mean.values, b.centre - a.centre, transpose=True)
         discounted = np.abs(stretch.discount(white)), np.abs(white[stretch.coordinates]) / widening
         white[stretch.coordinates] = np.minimum(*discounted)
         shift, width = np.abs(white) / tolerance, np.abs(np.log(b.sd / a.sd)) / (tolerance / 2)
@@ -165,7 +166,7 @@ class Averager:
         local = np.where(objective.globals, 0, self.gaps**2)
         self.gaps[~objective.globals] /= _LOCAL_OUTLIER
         # The average is off by half the gap, and the ELBO by the square of that over two.
-        pivots = np.log(b.values[b.pattern.diagonal] / a.values[a.pattern.diagonal])
+        pivots = np.log(b.pivots / a.pivots)
         ranks = objective.ranks
         total, count, worst, loss = ranks.sums(
             local.sum(),

@@ -76,19 +76,19 @@ class SecondOrder(Curvature):
         self.colouring = colouring
         self.colours = int(objective.ranks.max(len(self.colouring)))
         self._vectors = colouring[:].astype(float) if len(colouring) <= _FEW_COLOURS else colouring
-        self._entries = pattern.locate(colouring.rows, colouring.columns)
+        entries = pattern.locate(colouring.rows, colouring.columns)
+        self._entries = entries.astype(np.int32) if pattern.nnz < 1 << 31 else entries
         self.pairs = objective.pairs_within(_HESSIAN_WORK / self.colours, 1, _MOST_HESSIAN_PAIRS)
         dense = int(np.cumprod(objective.globals[pattern.order][::-1]).sum()) or pattern.dim
         self._spared = len(objective.ranks.shared) or min(dense, pattern.full_tail, _MOST_GLOBALS)
         self._least = _KEPT  # the share of the precision that must survive the next step
-        self._scratch = np.empty((2, pattern.nnz))  # fresh memory costs more than filling it
         self._last: list[np.ndarray] = []
         #: Whether the last step found the Hessian constant, and so the density Gaussian.
         self.exact = False
 
     def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian:
         ranks, pattern = self.objective.ranks, self.pattern
-        present = self._scratch[0]
+        present = np.empty(pattern.nnz)  # made here, as malloc keeps each thread's memory apart
         target, _ = together(  # each rank carries its share of the shared block
             pattern.nnz,
             lambda: self._precision(q, noise),
@@ -168,18 +168,16 @@ class SecondOrder(Curvature):
         def add(piece: slice) -> None:
             """The same share of each colour's entries lies in about the same part of ``out``."""
             for entries, total in held:
-                count = entries.stop - entries.start
-                some = slice(
-                    *(entries.start + count * k // q.dim for k in (piece.start, piece.stop))
-                )
+                first, count = entries.start, entries.stop - entries.start
+                some = slice(first + count * piece.start // dim, first + count * piece.stop // dim)
                 out[places[some]] -= total.take(self.colouring.rows[some]) / len(noise)
 
-        points, held = q.place_pairs(noise[::2]), []
+        points, held, dim = q.place_pairs(noise[::2]), [], q.dim
         for k, products in self.density.hessian_products(points, self._vectors, summed=True):
             total = products[0] if len(products) == 1 else products.sum(0)
             held.append((self.colouring.entries(k), total))
             if len(held) == _FEW_COLOURS or k == len(self._vectors) - 1:
-                in_pieces(add, q.dim, len(held))
+                in_pieces(add, dim, len(held))
                 held.clear()
 
     def _cholesky(self, matrix: np.ndarray) -> Factored:
@@ -224,7 +222,9 @@ class SecondOrder(Curvature):
     ) -> Factored:
         """The blend's factor, if it is definite even without a ``margin`` of the present."""
 
-        def mixed(share: float, out: np.ndarray) -> np.ndarray:
+        def mixed(share: float) -> np.ndarray:
+            out = np.empty(len(target))
+
             def some(piece: slice) -> None:
                 np.multiply(target[piece], rate, out=out[piece])
                 if share:
@@ -234,10 +234,10 @@ class SecondOrder(Curvature):
             return out
 
         factor = partial(cholesky, self.pattern, spared=self._spared, overwrite=True)
-        lessened, whole = mixed(1 - rate - margin, self._scratch[1]), np.empty(len(target))
+        lessened = mixed(1 - rate - margin)
         if threads_for(len(target)) == 1:
-            return factor(lessened) and factor(mixed(1 - rate, whole))
-        jobs = partial(factor, lessened), partial(factor, mixed(1 - rate, whole))
+            return factor(lessened) and factor(mixed(1 - rate))
+        jobs = partial(factor, lessened), partial(factor, mixed(1 - rate))
         safe, blend = together(len(target), *jobs)
         return safe and blend
 
@@ -295,9 +295,8 @@ class FirstOrder(Curvature):
         norms *= np.maximum(1, _LONG_COLUMN_DAMPING * np.diff(pattern.starts) / len(noise))
         # Far from the optimum each column moves by a bounded distance, in its own geometry. The
         # bound falls with the rate, or steps that are all noise would never become shorter.
-        damping = rate / np.maximum(
-            1, max(2 * rate, 1) * np.sqrt(norms + np.maximum(scale, 0) ** 2)
-        )
+        distance = np.sqrt(norms + np.maximum(scale, 0) ** 2)
+        damping = rate / np.maximum(1, max(2 * rate, 1) * distance)
         scale = np.clip(rate * scale, -_MOST_FALL, _MOST_RISE)
         growth = np.sqrt(1 + scale)[pattern.columns]
         return replace(q, values=growth * q.values + damping[pattern.columns] * slopes)

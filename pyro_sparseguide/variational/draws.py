@@ -14,23 +14,17 @@ _MOST_NUMBERS = 1 << 22  # in the draws held at once, unless the engine's lanes 
 
 
 class StepDraws:
-    """Opposite pairs of draws. Their memory is kept, as fresh memory costs more than filling it."""
+    """Opposite pairs of draws from a Gaussian.
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective, self._points = objective, np.empty((0, 0))
+    :param half: the noise of one draw of each pair.
+    """
 
-    def place(self, q: Gaussian, half: np.ndarray) -> None:
-        """:param half: the noise of one draw of each pair."""
+    def __init__(self, objective: Objective, q: Gaussian, half: np.ndarray) -> None:
         pairs = len(half)
         while pairs % LANES == 0 and 2 * pairs * q.dim > _MOST_NUMBERS:
             pairs //= 2
-        if self._points.shape != (2 * pairs, q.dim):
-            self._points = np.empty((2 * pairs, q.dim))
-        self._q, self._halves, self._held = q, half.reshape(-1, pairs, q.dim), -1
-
-    def clear(self) -> None:
-        """Let go of the noise, before the next is drawn."""
-        self._halves = np.empty((0, 0, 0))
+        self._objective, self._q, self._halves = objective, q, half.reshape(-1, pairs, q.dim)
+        self._points, self._held = np.empty((2 * pairs, q.dim)), -1
 
     def value_and_gradient(self) -> tuple[float, np.ndarray]:
         """The means over the draws, on this rank."""

@@ -175,7 +175,7 @@ def _noise_costs_much(stepper: Stepper, averager: Averager) -> bool:
     """Whether the iterates lie far below their average. The pivots do not show the noise in the
     many entries of long columns, which would in time carry the fit away."""
     objective, average = stepper.objective, averager.average
-    if average is None or average.pattern.nnz < _LONG_COLUMN * average.dim:
+    if average is None or not objective.ranks.max(average.pattern.nnz > _LONG_COLUMN * average.dim):
         return False
     elbo = objective.elbo(average, objective.noise(stepper.pairs))
     return not elbo - averager.level < _NOISE_SHARE * tolerable_fall(objective)

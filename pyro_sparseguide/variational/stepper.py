@@ -88,7 +88,6 @@ class Stepper:
         self.q = self.safe = start
         self.best = Visit(start, -np.inf, start.loc, 0.0)
         self._record = _Record()
-        self._draws = StepDraws(objective)
 
     def move_to(self, q: Gaussian) -> None:
         self.q = self.safe = q
@@ -99,14 +98,13 @@ class Stepper:
 
     def step(self, plan: Plan) -> Visit:
         objective, stretch, (rate, draws, freedom, pinned) = self.objective, self.stretch, plan
-        self._draws.clear()
         probes = draws[0] if draws else objective.noise(self.curvature.pairs)
         proposal, noise = together(
             objective.dim,
             lambda: self.curvature.step(self.q, probes, rate * self._record.trust),
             lambda: draws[1] if draws else objective.half_noise(self.pairs),
         )
-        visit, value, locals_ = self._accept(proposal, noise)
+        visit, points, value, locals_ = self._accept(proposal, noise)
         self.best = visit if visit.elbo > self.best.elbo else self.best
         q, gradient = visit.q, np.where(objective.globals, freedom, 1) * visit.gradient
         if pinned is not None:
@@ -124,7 +122,7 @@ class Stepper:
                 ranks.own(gradient * direction),
             )
             longest = _LONGEST_LOG_STEP / reach.max()
-            length = line_search(self._draws, value, step, slope, longest)
+            length = line_search(points, value, step, slope, longest)
         if self._record.is_stuck(length):
             sites = objective.sites(abs(gradient) > _TRUSTED_PULL)
             raise Stop(
@@ -141,17 +139,19 @@ class Stepper:
             self.q = replace(q, loc=self.q.loc + extra)
         return visit._replace(gradient=gradient, pull=float(pull / objective.count))
 
-    def _accept(self, proposal: Gaussian, noise: np.ndarray) -> tuple[Visit, float, _Pull]:
+    def _accept(
+        self, proposal: Gaussian, noise: np.ndarray
+    ) -> tuple[Visit, StepDraws, float, _Pull]:
         """Visit the proposal or, if the ELBO falls, the first finite fallback.
 
-        Nothing that is not finite gets past this point. Also returns the draws' mean log density,
-        and the pull on all ranks' locals.
+        Nothing that is not finite gets past this point. Also returns the draws, their mean log
+        density, and the pull on all ranks' locals.
         """
         objective, ranks = self.objective, self.objective.ranks
         least = self._record.elbo - tolerable_fall(objective)
         for q in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
-            self._draws.place(q, noise)
-            value, gradient = self._draws.value_and_gradient()
+            points = StepDraws(objective, q, noise)
+            value, gradient = points.value_and_gradient()
             gradient, entropy, change = together(
                 objective.dim,
                 partial(q.whiten, gradient),
@@ -180,7 +180,7 @@ class Stepper:
             )
         self._record.note(elbo, accepted=q is proposal)
         visit = Visit(q, elbo, gradient, float(change / objective.count))
-        return visit, float(value), _Pull(steepest.max(), squares)
+        return visit, points, float(value), _Pull(steepest.max(), squares)
 
     def _narrower(self) -> Iterator[Gaussian]:
         """The last line search's result, ever narrower."""

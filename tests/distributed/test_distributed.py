@@ -4,6 +4,8 @@ import multiprocessing
 import os
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import torch
 
@@ -17,6 +19,15 @@ def own_part(args, rank):
     x, group, num_groups, y = args
     rows = group % 2 == rank
     return x[rows], group[rows] // 2, (num_groups + 1 - rank) // 2, y[rows]
+
+
+def lopsided(x, group, num_groups, y):
+    """A kink calls for first-order steps, and only a rank with an odd count has long columns."""
+    level = pyro.sample("level", dist.Normal(0.0, 1.0))
+    with pyro.plate("groups", num_groups):
+        b = pyro.sample("b", dist.Laplace(0.0, 0.1))
+    mean = level + (b.cumsum(0) if num_groups % 2 else b)[group]
+    pyro.sample("y", dist.Normal(mean, 3.0).to_event(1), obs=y)
 
 
 def work(rank, store, jobs, answers):
@@ -44,6 +55,7 @@ def run(tmp_path_factory):
     jobs = {
         "linear": (mixed, linear, [["beta"]] * 2),
         "counts": (glmm, counts, [both, both[::-1]]),
+        "lopsided": (lopsided, glmm_data(81, 324), [["level"]] * 2),
         "disagreement": (glmm, counts, [both, ["beta"]]),
         "typo": (glmm, counts, [both, ["beta", "sacle"]]),
         "death": (glmm, counts, [both] * 2),
@@ -80,3 +92,9 @@ def test_two_ranks_give_the_single_process_posterior(run):
         assert "disagree about shared site 'scale'" in answers["disagreement", rank]
         assert "'sacle'" in answers["typo", rank]
     assert "lost contact" in answers["death", 0]
+
+
+def test_ranks_with_unlike_patterns_take_the_same_first_order_steps(run):
+    (first, *ending), (second, *other) = (run[1]["lopsided", rank] for rank in range(2))
+    assert ending == other and ending[1]
+    np.testing.assert_allclose(first.loc["level"], second.loc["level"], rtol=0.05)

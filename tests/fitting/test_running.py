@@ -8,6 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from benchmarks import simulated
 from pyro_sparseguide import fit
 from pyro_sparseguide.errors import ConvergenceWarning
 from pyro_sparseguide.variational.objective import Objective
@@ -67,6 +68,21 @@ def test_the_progress_bar(capsys):
     assert capsys.readouterr().err == ""
     fit(mixed, mixed_data(), progress_bar=True)
     assert "ELBO" in capsys.readouterr().err
+
+
+def test_the_ways_of_a_large_fit_take_the_steps_of_a_small_one(monkeypatch):
+    """Threads, short pieces of long arrays, and draws that come a few at a time."""
+    model, args, _ = simulated.poisson(3000)
+    plain = fit(model, args, seed=0, correct=False)
+    for name in (
+        *("linalg.threads._LEAST_WORK", "linalg.threads._PIECE", "variational.draws._MOST_NUMBERS"),
+        *("graph.program.LONG_SEGMENT", "graph.division.LONG_SEGMENT"),
+    ):
+        monkeypatch.setattr(f"pyro_sparseguide.{name}", 0)
+    torch.set_num_threads(3)
+    divided = fit(model, args, seed=0, correct=False)
+    assert divided.history == pytest.approx(plain.history, abs=1e-6)
+    torch.testing.assert_close(divided.guide.quantiles([0.1]), plain.guide.quantiles([0.1]))
 
 
 def test_threads_do_not_change_the_answer(monkeypatch):
