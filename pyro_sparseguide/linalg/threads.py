@@ -41,26 +41,27 @@ def together(work: float, *jobs: Callable[[], Any]) -> list:
         wait([future for future in futures if not future.cancel()])
 
 
-def in_threads(run: Callable[[int, int], Any], count: int, work: float) -> list:
+def in_threads(run: Callable[[int, int], Any], count: int, work: float) -> None:
     """Call ``run(start, stop)`` on one stretch of ``range(count)`` for each thread."""
     parts = min(threads_for(work), count)
     if parts <= 1:
-        return [run(0, count)]
+        run(0, count)
+        return
     edges = [count * k // parts for k in range(parts + 1)]
-    return together(work, *(partial(run, a, b) for a, b in zip(edges, edges[1:])))
+    together(work, *(partial(run, a, b) for a, b in zip(edges, edges[1:])))
 
 
-def in_pieces(run: Callable[[slice], Any], count: int, height: int = 1) -> list:
+def in_pieces(run: Callable[[slice], Any], count: int, height: int = 1) -> None:
     """Call ``run`` on short slices that cover ``range(count)``, for arithmetic on long arrays.
 
     :param height: the numbers that go with each element.
     """
     size = max(_PIECE * 4 // (3 + height), 1024)
     if count <= size:
-        return [run(slice(0, count))]
+        run(slice(0, count))
+        return
     pieces = [slice(start, min(start + size, count)) for start in range(0, count, size)]
-    found = in_threads(lambda a, b: list(map(run, pieces[a:b])), len(pieces), count * height)
-    return [result for some in found for result in some]
+    in_threads(lambda a, b: list(map(run, pieces[a:b])), len(pieces), count * height)
 
 
 def by_pieces(compute: Callable[[slice], Any], count: int) -> np.ndarray:
