@@ -50,7 +50,7 @@ def check_answer(solution: Solution, draws: np.ndarray) -> Findings:
 
     :param draws: of the unconstrained latents; ``draws_wanted`` says how many are enough.
     """
-    (request, adapter, _, traced, start), objective, outcome = solution
+    (request, adapter, _, traced, start), objective, outcome, _ = solution
     params, settled = outcome.gaussian.loc[objective.latents :], not outcome.trouble
     points = np.hstack([draws, np.tile(params, (len(draws), 1))])
     with failing_together(request.ranks):

@@ -10,10 +10,11 @@ from ..model.prototype import init_to_centre
 from ..progress import Report, progress
 from ..variational.adadelta import AdadeltaFit
 from ..variational.choice import fit_natural, run_loop
-from ..variational.modes import ModeSearch
+from ..variational.multistart import Modes
+from ..variational.multistart.modes import ModeSearch
+from ..variational.multistart.starts import draw_starts
 from ..variational.natural import UNSETTLED
 from ..variational.objective import Objective, Outcome
-from ..variational.starts import draw_starts
 from .stages import Solution, Study
 
 
@@ -29,24 +30,44 @@ def find_gaussian(study: Study) -> Solution:
         if request.paper:
             of_covariance = study.adapter.of_covariance
             loop = AdadeltaFit(objective, start, of_covariance, request.max_steps, report)
-            outcome = run_loop(loop)
+            outcome, modes = run_loop(loop), Modes(skipped="the paper's algorithm has one start")
         else:
             outcome = fit_natural(objective, start, found, request.max_steps, report)
-            if _may_look_elsewhere(study, outcome):
-                outcome = _look_elsewhere(study, objective, outcome, report)
-    return Solution(study, objective, outcome)
+            modes = Modes(skipped=_reason_to_stay(study, outcome))
+            if not modes.skipped:
+                outcome, modes = _look_elsewhere(study, objective, outcome, report)
+    return Solution(study, objective, replace(outcome, doubts=_doubts(objective, modes)), modes)
 
 
-def _may_look_elsewhere(study: Study, outcome: Outcome) -> bool:
-    """A start of the user's own, or a trained guide, chooses the mode."""
+def _doubts(objective: Objective, modes: Modes) -> tuple[str, ...]:
+    if not modes.rivals and not len(modes.unlisted):
+        return ()
+    moved = np.concatenate([modes.unlisted, *(rival.coordinates for rival in modes.rivals)])
+    sites, found = objective.sites(np.isin(np.arange(objective.dim), moved)), "other modes"
+    if not len(modes.unlisted):
+        mass = np.exp(modes.rivals[0].log_mass)
+        found = f"another mode, with about {mass:.2g} times the mass of this one,"
+    return (
+        f"The posterior has {found} at other values of {sites}. The result describes one mode "
+        "only: choose between them with a prior, a constraint or init_loc_fn.",
+    )
+
+
+def _reason_to_stay(study: Study, outcome: Outcome) -> str:
+    """Why no other start is to be tried, if none is."""
     request = study.request
     core = core_of(request.guide)
-    default = core.found is None and core.options.init_loc_fn is init_to_centre
+    if core.found is not None:
+        return "a trained guide chose the start"
+    if core.options.init_loc_fn is not init_to_centre:
+        return "init_loc_fn chose the start"
     crawled = outcome.trouble.startswith(UNSETTLED) and request.max_steps is None
-    return default and (crawled or not outcome.trouble)
+    return "the first fit did not converge" if outcome.trouble and not crawled else ""
 
 
-def _look_elsewhere(study: Study, objective: Objective, first: Outcome, report: Report) -> Outcome:
+def _look_elsewhere(
+    study: Study, objective: Objective, first: Outcome, report: Report
+) -> tuple[Outcome, Modes]:
     prototype, most = study.prototype, study.request.max_steps
 
     def refit(start: Gaussian, steps: int | None, pinned: int | None) -> Outcome:

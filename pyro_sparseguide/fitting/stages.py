@@ -13,6 +13,7 @@ from ..model.parameters import ReadParameters
 from ..model.prototype import Prototype
 from ..model.tracing import TracedModel
 from ..results.record import FitRecord
+from ..variational.multistart import Modes
 from ..variational.objective import Objective, Outcome
 from .adapters import Adapter, Start, adapt
 from .request import Request
@@ -31,6 +32,7 @@ class Solution(NamedTuple):
     objective: Objective
     #: Its mean goes on to the model's own parameters.
     outcome: Outcome
+    modes: Modes = Modes()
 
 
 class Fitted(NamedTuple):
@@ -66,7 +68,7 @@ def trace_model(
 
 def hand_over(solution: Solution) -> Fitted:
     """Write the answer into the guide and the model's parameters, and keep a copy."""
-    (request, adapter, prototype, traced, start), objective, outcome = solution
+    (request, adapter, prototype, traced, start), objective, outcome, _ = solution
     joint, call = traced.joint, request.call
     loc, params = np.split(outcome.gaussian.loc, [objective.latents])
     joint.set_params(outcome.gaussian.loc)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..linalg.gaussian import Gaussian
-from ..variational.quasi_newton import Memory
+from ..variational.multistart.quasi_newton import Memory
 from .eager import BatchDensity
 
 _ITERATIONS = 10  # in a step: they cost about as much as the natural step that they follow

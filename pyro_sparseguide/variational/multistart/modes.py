@@ -1,17 +1,17 @@
 """Look past the first optimum: along a ridge that passed for one, and for other modes."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg.gaussian import Gaussian
-from ..model.layout import Layout
-from ..progress import is_interrupt
-from .choice import INTERRUPTED
-from .objective import Objective, Outcome
+from ...linalg.gaussian import Gaussian
+from ...model.layout import Layout
+from ...progress import is_interrupt
+from ..choice import INTERRUPTED
+from ..objective import Objective, Outcome
+from .findings import Modes, Rival
 from .starts import Screen
 
 _LARGEST_WORK = 1e6  # a larger model is not searched, so that nothing is added at scale
@@ -47,36 +47,42 @@ class ModeSearch:
     def __init__(self, objective: Objective, layout: Layout, refit: Refit) -> None:
         self._objective, self._layout, self._refit = objective, layout, refit
 
-    def run(self, first: Outcome, starts: Callable[[np.ndarray], np.ndarray]) -> Outcome:
-        """The best optimum found, with a doubt if another has comparable mass.
+    def run(
+        self, first: Outcome, starts: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[Outcome, Modes]:
+        """The best optimum found, and what is known of the others.
 
         :param starts: gives starting points that differ in the coordinates of a mask.
         """
         self._best = first
-        if self._objective.work > _LARGEST_WORK or self._objective.ranks.size > 1:
-            return first
+        if self._objective.ranks.size > 1:
+            return first, Modes(skipped="the model is spread over ranks")
+        if self._objective.work > _LARGEST_WORK:
+            return first, Modes(skipped="the model is large")
         try:
             with np.errstate(all="ignore"):
                 return self._search(first, starts)
         except (KeyboardInterrupt, SystemError) as error:
             if not is_interrupt(error):
                 raise
-            return replace(self._best, trouble=INTERRUPTED)
+            return replace(self._best, trouble=INTERRUPTED), Modes(skipped=INTERRUPTED)
 
-    def _search(self, first: Outcome, starts: Callable[[np.ndarray], np.ndarray]) -> Outcome:
+    def _search(
+        self, first: Outcome, starts: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[Outcome, Modes]:
         first = self._best = self._off_ridges(first)
         held, q = self._split(first)
         screen = Screen(held, q, thorough=q.dim <= _FEW)
         steps = min(int(len(first.history) * _WORK_PER_STEP / screen.work), _LONGEST_CLIMB)
         steps = max(steps, _CLIMB_OF_FEW) if q.dim <= _FEW else steps
         if steps < _LEAST_CLIMB:
-            return first
+            return first, Modes(skipped="the model is large")
         for done in range(_MOST_ROUNDS if q.dim <= _FEW else 1):
             screen.climb_from(starts(held.globals | (q.dim <= _FEW)), steps)
             if not screen.is_rugged and (done or q.dim > _TINY):
                 break
         places = screen.rivals()
-        return self._compare(first, places) if places else first
+        return self._compare(first, places) if places else (first, Modes())
 
     def _off_ridges(self, first: Outcome) -> Outcome:
         """Stride along each ridge while that gains.
@@ -116,7 +122,7 @@ class ModeSearch:
         known = np.intersect1d(along, held.logarithms)
         return known if len(known) and len(noisy) else noisy
 
-    def _compare(self, first: Outcome, places: list[np.ndarray]) -> Outcome:
+    def _compare(self, first: Outcome, places: list[np.ndarray]) -> tuple[Outcome, Modes]:
         best = home = self._score(first)
         fits = [home]
         for place in places:
@@ -129,18 +135,13 @@ class ModeSearch:
             fits.append(rival := self._fit_from(home, place))
             if rival.elbo > best.elbo + (_COMPARABLE if rival.outcome.trouble else _BETTER):
                 best, self._best = rival, rival.outcome
+        rivals = []
         for other in sorted(fits, key=lambda fit: -fit.elbo):
             moved = np.abs(other.q.loc - best.q.loc) > _APART * np.maximum(other.q.sd, best.q.sd)
             heavy = other.elbo > best.elbo - _COMPARABLE and not other.outcome.trouble
             if heavy and moved.any() and not self._is_relabelling(best.q, other.q.loc):
-                mass, sites = math.exp(other.elbo - best.elbo), self._objective.sites(moved)
-                doubt = (
-                    f"The posterior has another mode, with about {mass:.2g} times the mass of this "
-                    f"one, at other values of {sites}. The result describes one mode only: choose "
-                    "between them with a prior, a constraint or init_loc_fn."
-                )
-                return replace(best.outcome, doubts=(doubt,))
-        return best.outcome
+                rivals.append(Rival(other.q, other.elbo - best.elbo, np.flatnonzero(moved)))
+        return best.outcome, Modes(tuple(rivals))
 
     def _is_relabelling(self, q: Gaussian, loc: np.ndarray) -> bool:
         """Whether ``loc`` is the mean with components swapped, along with their weights."""

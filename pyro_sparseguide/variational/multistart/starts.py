@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..linalg.gaussian import Gaussian
-from ..linalg.triangular import multiply
-from ..model.layout import Layout, Site
-from .objective import Objective
+from ...linalg.gaussian import Gaussian
+from ...linalg.triangular import multiply
+from ...model.layout import Layout, Site
+from ..objective import Objective
 from .quasi_newton import Memory, dot
 
 _DRAWS = 48  # starts that are looked at; with fewer, a prior's median is too rough a centre
