@@ -15,6 +15,7 @@ from ..variational.multistart.modes import ModeSearch
 from ..variational.multistart.starts import draw_starts
 from ..variational.natural import UNSETTLED
 from ..variational.objective import Objective, Outcome
+from .request import Request
 from .stages import Solution, Study
 
 
@@ -32,11 +33,20 @@ def find_gaussian(study: Study) -> Solution:
             loop = AdadeltaFit(objective, start, of_covariance, request.max_steps, report)
             outcome, modes = run_loop(loop), Modes(skipped="the paper's algorithm has one start")
         else:
-            outcome = fit_natural(objective, start, found, request.max_steps, report)
+            patience = 1.0 if _only_starts_chains(request, objective) else None
+            outcome = fit_natural(
+                objective, start, found, request.max_steps, report, None, patience
+            )
             modes = Modes(skipped=_reason_to_stay(study, outcome))
             if not modes.skipped:
                 outcome, modes = _look_elsewhere(study, objective, outcome, report)
     return Solution(study, objective, replace(outcome, doubts=_doubts(objective, modes)), modes)
+
+
+def _only_starts_chains(request: Request, objective: Objective) -> bool:
+    """Chains mend an unsettled Gaussian, but they do not learn the model's own parameters."""
+    alone = objective.ranks.size == 1 and objective.latents == objective.dim
+    return request.correct and request.max_steps is None and alone
 
 
 def _doubts(objective: Objective, modes: Modes) -> tuple[str, ...]:

@@ -33,6 +33,7 @@ def fit_natural(
     max_steps: int | None,
     report: Report,
     pinned: int | None = None,
+    patience: float | None = None,
 ) -> Outcome:
     """Second-order steps where the Hessian is there, right and affordable; else first-order.
 
@@ -41,7 +42,7 @@ def fit_natural(
     """
     stepper = natural_stepper(objective, start, found)
     if stepper is not None:
-        outcome = run_loop(NaturalFit(stepper, max_steps, report, pinned))
+        outcome = run_loop(NaturalFit(stepper, max_steps, report, pinned, patience=patience))
         return replace(outcome, gaussian=without_params(outcome.gaussian, start.pattern))
     if objective.ranks.size > 1:
         raise NotImplementedError(

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..linalg.gaussian import Gaussian
+from .curvature import SecondOrder
 from .objective import Objective
-from .stepper import Stepper
+from .stepper import Stepper, tolerable_fall
 
 _WIDEST = 1e16  # no proper posterior is taken to have a standard deviation past this
 _SINGULAR = 3e-7  # a pivot below this share of its row's norm is rounding error
@@ -13,6 +14,11 @@ _UNBOUNDED = 1e6  # a marginal SD this many times the conditional one is named a
 _LEAST_STEPS = 300  # however dear, or a large model would be stopped on its way
 _MOST_WORK = 2e10  # elements computed; past it a large fit that cannot settle would run for hours
 _WORK_PER_COORDINATE = 10  # the solves and noise that go with each evaluation
+_STEP_WORK, _WORK_PER_ENTRY = 1e6, 2  # a step's own overhead, and a draw's solves with the factor
+_HANDOVER_WORK, _HANDOVER_DRAWS = 1e8, 3000  # past these, polishing costs more than it saves chains
+_LEAST_HANDOVER_STEPS = 30  # a sound fit needs about so many, however dear they are
+_SPELL = 8  # steps whose median ELBO is compared with that of the spell before
+_WHILE_CLIMBING = 6  # allowances; a fit that still gains nats is a poor start, and gets longer
 
 
 class ImproperCheck:
@@ -38,16 +44,34 @@ class ImproperCheck:
 
 
 class Budget:
-    """The user's ``max_steps``, or else a limit on steps and on work."""
+    """The user's ``max_steps``, or else a limit on steps and on work.
 
-    def __init__(self, max_steps: int | None) -> None:
-        self._max_steps, self._spent = max_steps, 0.0
+    :param patience: the share of the usual allowance for a start of chains, if it is only that.
+    """
 
-    def allows(self, stepper: Stepper, taken: int) -> bool:
+    def __init__(self, max_steps: int | None, patience: float | None = None) -> None:
+        self._max_steps, self._patience = max_steps, patience
+        self._evaluated = self._spent = 0.0
+
+    def allows(self, stepper: Stepper, history: list[float]) -> bool:
         """Charge for the next step, and say whether it may be taken."""
-        objective, curvature = stepper.objective, stepper.curvature
+        objective, curvature, taken = stepper.objective, stepper.curvature, len(history)
         work = objective.work + _WORK_PER_COORDINATE * objective.count
-        self._spent += 2 * work * (stepper.pairs + curvature.pairs)
+        self._evaluated += 2 * work * (stepper.pairs + curvature.pairs)
+        if self._patience is not None and self._is_time_for_chains(stepper, history):
+            return False
         if self._max_steps is not None:
             return taken < self._max_steps
-        return taken < _LEAST_STEPS or taken < curvature.most_steps and self._spent < _MOST_WORK
+        within = taken < curvature.most_steps and self._evaluated < _MOST_WORK
+        return taken < _LEAST_STEPS or within
+
+    def _is_time_for_chains(self, stepper: Stepper, history: list[float]) -> bool:
+        objective, curvature = stepper.objective, stepper.curvature
+        draw = objective.work + _WORK_PER_ENTRY * stepper.q.pattern.nnz
+        colours = curvature.colours if isinstance(curvature, SecondOrder) else 0
+        self._spent += _STEP_WORK + 2 * draw * (stepper.pairs + curvature.pairs * (1 + colours))
+        share = self._spent / (_HANDOVER_WORK + _HANDOVER_DRAWS * draw) / self._patience
+        if share < 1 or len(history) < _LEAST_HANDOVER_STEPS:
+            return False
+        earlier, later = np.median(np.reshape(history[-2 * _SPELL :], (2, -1)), 1)
+        return share > _WHILE_CLIMBING or later - earlier < tolerable_fall(objective)

@@ -23,6 +23,7 @@ class NaturalFit:
     """
     :param pinned: a coordinate that keeps its start until the others have followed it.
     :param trained: whether the start is to be left just as it is.
+    :param patience: see :class:`Budget`.
     """
 
     def __init__(
@@ -32,8 +33,9 @@ class NaturalFit:
         report: Report = lambda count, elbo: None,
         pinned: int | None = None,
         trained: bool = False,
+        patience: float | None = None,
     ) -> None:
-        self.stepper, self.report, self._budget = stepper, report, Budget(max_steps)
+        self.stepper, self.report, self._budget = stepper, report, Budget(max_steps, patience)
         self._beginning = begin(stepper, pinned, trained)
         self.history: list[float] = []
         self._averager: Averager | None = None  # that of the present phase
@@ -55,7 +57,7 @@ class NaturalFit:
         """Take steps until converged. Raises ``Stop`` if that cannot be."""
         phases, check = self._phases(), ImproperCheck(self.stepper.objective)
         plan = next(phases)
-        while self._budget.allows(self.stepper, len(self.history)):
+        while self._budget.allows(self.stepper, self.history):
             visit = self.stepper.step(plan)
             self.history.append(visit.elbo)
             yield visit
@@ -71,7 +73,7 @@ class NaturalFit:
         where = f"; {sites(gaps >= gaps.max() / 2)} moved most" if gaps.any() else ""
         raise Stop(
             f"{UNSETTLED} after {len(self.history):,} steps{where}. Raise max_steps, or "
-            "continue with guide=result.guide; if it never settles, the posterior may be improper"
+            "continue with guide=result.guide"
         )
 
     def _phases(self) -> Phase[None]:

@@ -91,6 +91,8 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
     calm, stale, record = 0, 0, stepper.best._replace(elbo=-np.inf)
     for step in range(1, _LONGEST_APPROACH):
         visit = yield Plan(1.0, draws)
+        if curvature.exact and not stepper.stood:  # constant only as far as its own draws reach
+            return False
         pull = visit.gradient[stretch.coordinates]
         left = pull @ stretch.matrix @ pull + visit.pull
         crawling = stretch.growing and left > _CRAWLING_GAIN
@@ -121,6 +123,7 @@ _STRETCH_KEPT = 0.6  # a stretch learned on fixed draws would amplify the noise 
 _SLOWING, _LEAST_RATE = 0.8, 0.05  # at a lower rate a window would hold no independent iterates
 _WASTEFUL_RATE = 0.06  # Hessians so noisy as to force this rate are no better than gradients
 _DEAR_COLOURS = 32  # with fewer, a Hessian costs too little for that trade to pay
+_MOST_WALLS = 3  # while settling; Hessians that miss more leave out much of the curvature
 _LONG_COLUMN = 16  # entries on average; in shorter columns the pivots show the noise well enough
 _NOISE_SHARE = 0.5  # of a fall that would refuse a step: more noise than this feeds on itself
 _MOST_UNBIASING_PAIRS = 8
@@ -146,6 +149,7 @@ def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Endin
     # Few draws bias a scale by a fixed amount, which counts for more as its locals multiply.
     unbiasing = 2 ** math.ceil(math.log2(objective.count) / 4 - 2)
     stepper.pairs, rate = max(stepper.pairs, min(unbiasing, _MOST_UNBIASING_PAIRS)), pace.rate
+    walls, level = stepper.walls, np.inf
     while True:
         visit = yield Plan(rate)
         past_transient = pace is _SECOND_ORDER_PACE or averager.average
@@ -163,8 +167,13 @@ def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Endin
             stepper.curvature.take_more_draws()
             if averager.drifting and may_leave:
                 return Ending.DRIFTING
-            if rate < _WASTEFUL_RATE and _hessians_are_dear(stepper):
+            if rate < _WASTEFUL_RATE and _gradients_would_serve(stepper):
                 return Ending.HESSIANS_WASTED
+            if averager.level > level + tolerable_fall(objective):  # a climb, taken for noise
+                rate = min(2 * rate, pace.rate)
+            level = averager.level
+        if stepper.walls > walls + _MOST_WALLS and _gradients_would_serve(stepper):
+            return Ending.HESSIANS_WASTED
 
 
 def _pace(stepper: Stepper) -> _Pace:
@@ -181,7 +190,9 @@ def _noise_costs_much(stepper: Stepper, averager: Averager) -> bool:
     return not elbo - averager.level < _NOISE_SHARE * tolerable_fall(objective)
 
 
-def _hessians_are_dear(stepper: Stepper) -> bool:
+def _gradients_would_serve(stepper: Stepper) -> bool:
+    """Whether first-order steps are to take over from Hessians that do badly."""
     curvature, objective = stepper.curvature, stepper.objective
-    dear = type(curvature) is SecondOrder and curvature.colours > _DEAR_COLOURS
-    return dear and objective.latents == objective.dim
+    if type(curvature) is not SecondOrder or objective.latents < objective.dim:
+        return False
+    return curvature.colours > _DEAR_COLOURS or objective.count <= _TINY

@@ -35,6 +35,8 @@ _MOST_RETREATS = 6  # each a tenth as far from the best visit as the last
 _LEAST_TRUST = 0.01  # refusals must not stop the precision for good
 _STALLED_LENGTH = 0.01  # a step cut to this share makes no progress
 _MOST_STALLS = 40  # in a row; without a limit a jump in the density would use the whole budget
+_WALL_STEP, _MOST_WALL_STEPS = 1.2, 8  # of a width; a longer step overshoots
+_WALL_PUSH = 0.15  # SDs, the mean's share of that step; without it a flat stretch is never crossed
 
 
 class Stop(Exception):
@@ -87,6 +89,8 @@ class Stepper:
         #: The next proposal, and where to go back to if it fails.
         self.q = self.safe = start
         self.best = Visit(start, -np.inf, start.loc, 0.0)
+        #: Whether the last proposal stood as it was, and how many steps have met a wall.
+        self.stood, self.walls = True, 0
         self._record = _Record()
 
     def move_to(self, q: Gaussian) -> None:
@@ -149,9 +153,8 @@ class Stepper:
         """
         objective, ranks = self.objective, self.objective.ranks
         least = self._record.elbo - tolerable_fall(objective)
-        for q in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
-            points = StepDraws(objective, q, noise)
-            value, gradient = points.value_and_gradient()
+        for tried in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
+            q, points, value, gradient = _off_walls(objective, tried, noise)
             gradient, entropy, change = together(
                 objective.dim,
                 partial(q.whiten, gradient),
@@ -169,7 +172,7 @@ class Stepper:
             )
             elbo = float(value + entropy)
             usable = np.isfinite(elbo + squares + np.sum(gradient[objective.globals] ** 2))
-            if usable and (q is not proposal or elbo > least - _ROUNDING * abs(least)):
+            if usable and (tried is not proposal or elbo > least - _ROUNDING * abs(least)):
                 break
             self.stretch.back_off()
         else:
@@ -178,7 +181,8 @@ class Stepper:
                 "the log density or its gradient is not finite around the present fit. Give each "
                 "latent a prior whose support covers only values that the model can use"
             )
-        self._record.note(elbo, accepted=q is proposal)
+        self._record.note(elbo, accepted=tried is proposal)
+        self.stood, self.walls = q is proposal, self.walls + (q is not tried)
         visit = Visit(q, elbo, gradient, float(change / objective.count))
         return visit, points, float(value), _Pull(steepest.max(), squares)
 
@@ -207,6 +211,30 @@ class _Record:
     def is_stuck(self, length: float) -> bool:
         self._stalls = self._stalls + 1 if length < _STALLED_LENGTH else 0
         return self._stalls > _MOST_STALLS
+
+
+def _off_walls(
+    objective: Objective, q: Gaussian, noise: np.ndarray
+) -> tuple[Gaussian, StepDraws, float, np.ndarray]:
+    """Narrow ``q`` where one of its draws meets a wall, for as long as their ELBO rises.
+
+    The Hessian's few draws seldom meet it. They would go on widening the Gaussian while the
+    gradient's many pushed its mean away, without end. Also returns the draws, and their means.
+    """
+    draws = StepDraws(objective, q, noise)
+    value, gradient = draws.value_and_gradient()
+    for _ in range(_MOST_WALL_STEPS):
+        if not len(wide := draws.too_wide()):
+            break
+        columns = np.isin(q.pattern.order, wide)[q.pattern.columns]
+        away = _WALL_PUSH * np.sign(q.whiten(gradient)) * np.isin(np.arange(q.dim), wide)
+        narrow = Gaussian(q.place(away), q.pattern, np.where(columns, _WALL_STEP, 1) * q.values)
+        others = StepDraws(objective, narrow, noise)
+        found = others.value_and_gradient()
+        if not found[0] - value > len(wide) * np.log(_WALL_STEP):
+            break
+        q, draws, (value, gradient) = narrow, others, found
+    return q, draws, value, gradient
 
 
 def tolerable_fall(objective: Objective) -> float:
