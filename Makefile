@@ -23,7 +23,7 @@ benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.latency
 
 benchmark-all: benchmark
-	for name in accuracy self_check kernels loops recursions stable predictions own_loop \
+	for name in accuracy gallery self_check kernels loops recursions stable predictions own_loop \
 		paper scale large_correction ranks; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.examples $(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: setup.cfg
