@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions
 
+_ALIKE = "einsum exp log log1p logaddexp ones sqrt tanh where zeros".split()
+
 #: What stands for ``torch``. Tensor methods of these names, which JAX's arrays lack, go here too.
 _TORCH = SimpleNamespace(
-    **{name: getattr(jnp, name) for name in ("einsum", "exp", "log", "log1p", "sqrt", "tanh")},
+    **{name: getattr(jnp, name) for name in _ALIKE},
     cat=jnp.concatenate,
-    logaddexp=jnp.logaddexp,
     sigmoid=jax.nn.sigmoid,
     special=jax.scipy.special,
     to=jnp.astype,
     unbind=lambda x, dim: jnp.unstack(x, axis=dim),
-    where=jnp.where,
 )
 
 

@@ -1,0 +1,1 @@
+"""A blind test. Do not tune on these models: run them once a design is frozen, and report that."""
