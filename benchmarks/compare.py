@@ -16,7 +16,7 @@ from benchmarks.common import FIGURES, global_sites, print_table, timed, use_one
 from benchmarks.nutpie_peer import nutpie
 from benchmarks.reference import LEVELS, quantiles_of
 from pyro_sparseguide import fit
-from pyro_sparseguide.sampling.chains import mixing
+from pyro_sparseguide.sampling.diagnostics.mixing import mixing
 
 SEEDS = 10
 

@@ -9,7 +9,7 @@ from types import ModuleType
 from .model.bound import BoundModel
 from .model.layout import Layout, Plate, Site
 from .model.prototype import init_to_centre
-from .sampling.refine import Run
+from .sampling.driver.refinement import Run
 from .variational.objective import Outcome
 from .variational.stopping import StoppingRule
 
@@ -19,6 +19,7 @@ _OLD_PATHS: dict[str, dict[str, object]] = {
     "inference.refine": {"Run": Run},
     "inference.stopping": {"StoppingRule": StoppingRule},
     "results.source": {"Source": BoundModel},
+    "sampling.refine": {"Run": Run},
     "target": {},
     "target.layout": {"Layout": Layout, "Plate": Plate, "Site": Site},
     "target.prototype": {"init_to_centre": init_to_centre},

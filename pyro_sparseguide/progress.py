@@ -17,7 +17,9 @@ def is_interrupt(error: BaseException | None) -> bool:
 
 
 @contextmanager
-def progress(show: bool | None, title: str, unit: str, label: str) -> Iterator[Report]:
+def progress(
+    show: bool | None, title: str, unit: str, label: str, digits: int = 1
+) -> Iterator[Report]:
     """A bar; if ``show`` is ``None``, only on a terminal or notebook and after a second."""
     if show is False:
         yield lambda count, value: None
@@ -27,7 +29,7 @@ def progress(show: bool | None, title: str, unit: str, label: str) -> Iterator[R
 
         def report(count: int, value: float) -> None:
             if count < 1000 or count - bar.n >= 100:
-                bar.set_postfix_str(f"{label} {value:,.1f}", refresh=False)
+                bar.set_postfix_str(f"{label} {value:,.{digits}f}", refresh=False)
                 bar.update(count - bar.n)
 
         yield report

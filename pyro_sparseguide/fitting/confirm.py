@@ -9,6 +9,8 @@ from ..distributed.shared_sites import failing_together
 from ..model.review import Findings, draws_wanted, review
 from ..progress import is_interrupt
 from ..variational.choice import INTERRUPTED
+from ..variational.natural import UNSETTLED
+from ..variational.stepper import STUCK
 from .search import find_gaussian
 from .stages import Solution, Study, trace_model
 
@@ -38,6 +40,13 @@ def find_confirmed_gaussian(study: Study) -> Solution:
             parts = study.adapter, study.prototype, joint, findings.obstacle
             study = trace_model(request._replace(max_steps=left), *parts)
             continue
+        # Chains mend an unsettled Gaussian, but they do not learn the model's own parameters.
+        mendable = (
+            request.max_steps is None and solution.objective.latents == solution.objective.dim
+        )
+        unsettled = mendable and trouble.startswith((UNSETTLED, STUCK))
+        is_start = (unsettled or not trouble) and not (findings.trouble or again)
+        solution = solution._replace(is_start=is_start)
         trouble = "; and ".join(filter(None, [trouble, findings.trouble or again]))
         break
     return solution._replace(outcome=replace(solution.outcome, history=history, trouble=trouble))
@@ -50,7 +59,7 @@ def check_answer(solution: Solution, draws: np.ndarray) -> Findings:
 
     :param draws: of the unconstrained latents; ``draws_wanted`` says how many are enough.
     """
-    (request, adapter, _, traced, start), objective, outcome, _ = solution
+    (request, adapter, _, traced, start), objective, outcome, *_ = solution
     params, settled = outcome.gaussian.loc[objective.latents :], not outcome.trouble
     points = np.hstack([draws, np.tile(params, (len(draws), 1))])
     with failing_together(request.ranks):

@@ -37,7 +37,7 @@ def fit(
     """Fit a model's posterior, with nothing to tune.
 
     It finds the best sparse Gaussian, and then corrects what no Gaussian can hold, such as the
-    spread of a scale. Where that fails and the Gaussian is doubtful, a warning names the sites.
+    spread of a scale. A hard model takes longer; where the chains fail, a warning names the sites.
 
     The model is traced once and compiled; one that cannot be traced is run through Pyro at each
     draw. Any ``pyro.param`` in it is learned too. Ctrl-C returns the fit so far. If the fit has
@@ -73,13 +73,11 @@ def fit(
         solution = find_confirmed_gaussian(study)
         fitted = hand_over(solution)
         record = correct_fit(fitted)
-    if record.outcome.trouble:
-        message = f"The fit has not converged: {record.outcome.trouble}."
+    if record.trouble:
+        message = f"The fit has not converged: {record.trouble}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    for doubt in record.outcome.doubts:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
-    if record.correction and record.correction.doubtful:
-        warnings.warn(describe_doubt(record.correction), AccuracyWarning, stacklevel=2)
+    for doubt in record.doubts:
+        warnings.warn(describe_doubt(doubt, record), AccuracyWarning, stacklevel=2)
     return FitResult(guide, record, ranks if shared else None)
 
 

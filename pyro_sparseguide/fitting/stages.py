@@ -33,6 +33,8 @@ class Solution(NamedTuple):
     #: Its mean goes on to the model's own parameters.
     outcome: Outcome
     modes: Modes = Modes()
+    #: Whether chains may start from it: the model is sound, even if the Gaussian has not settled.
+    is_start: bool = False
 
 
 class Fitted(NamedTuple):
@@ -68,7 +70,7 @@ def trace_model(
 
 def hand_over(solution: Solution) -> Fitted:
     """Write the answer into the guide and the model's parameters, and keep a copy."""
-    (request, adapter, prototype, traced, start), objective, outcome, _ = solution
+    (request, adapter, prototype, traced, start), objective, outcome, *_ = solution
     joint, call = traced.joint, request.call
     loc, params = np.split(outcome.gaussian.loc, [objective.latents])
     joint.set_params(outcome.gaussian.loc)

@@ -218,16 +218,17 @@ class Conditioned:
         self.dim, self.work = density.dim - len(held), density.work
 
     def value(self, points: np.ndarray) -> np.ndarray:
-        return self.density.value(self._whole(points))
+        return self.density.value(self.whole(points))
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
-        return self.density.gradient(self._whole(points))[:, : self.dim]
+        return self.density.gradient(self.whole(points))[:, : self.dim]
 
     def value_and_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = self.density.value_and_gradient(self._whole(points))
+        value, gradient = self.density.value_and_gradient(self.whole(points))
         return value, gradient[:, : self.dim]
 
-    def _whole(self, points: np.ndarray) -> np.ndarray:
+    def whole(self, points: np.ndarray) -> np.ndarray:
+        """With the held coordinates."""
         if not len(self.held):
             return points
         return np.hstack([points, np.tile(self.held, (len(points), 1))])

@@ -21,7 +21,7 @@ _SHORT = 32  # up to this length, Python's lists are quicker than NumPy's calls
 _LONGEST_CHAIN = 8  # a sum of so few products is a chain of multiply-adds
 
 #: What the interpreter's functions are on constants.
-_ON_CONSTANTS: dict[str, Any] = {
+ON_CONSTANTS: dict[str, Any] = {
     **{name: getattr(np, name) for name in "exp expm1 log log1p tanh sin cos sqrt abs".split()},
     **{name: getattr(np, name) for name in "sign floor reciprocal less equal".split()},
     **{"softplus": lambda x: np.logaddexp(x, 0), "sigmoid": special.expit, "atan": np.arctan},
@@ -100,7 +100,7 @@ class Tape(Ops):
     def apply(self, kind: str, *values: Any) -> Any:
         """One of the interpreter's functions, element by element."""
         if not any(map(varies, values)):
-            return np.asarray(_ON_CONSTANTS[kind](*values), float)
+            return np.asarray(ON_CONSTANTS[kind](*values), float)
         if kind == "log" and (inner := self._inside(values[0], "exp")):
             return inner[0]
         if kind == "log" and (sides := self._inside(values[0], "equal", 2)):

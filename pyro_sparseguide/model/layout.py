@@ -55,6 +55,12 @@ class Site:
         parts = getattr(inner, "parts", [inner])
         return self.is_elementwise and any(isinstance(part, kinds) for part in parts)
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether each coordinate is a logit."""
+        parts = getattr(inner := self._innermost(), "parts", [inner])
+        return any(isinstance(part, transforms.SigmoidTransform) for part in parts)
+
     @cached_property
     def free_shape(self) -> tuple[int, ...]:
         """The shape in unconstrained space."""

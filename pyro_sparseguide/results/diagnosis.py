@@ -1,5 +1,6 @@
 """Whether a result's posterior can be trusted, in words and as data."""
 
+import math
 import textwrap
 from dataclasses import dataclass
 
@@ -8,10 +9,16 @@ import pandas as pd
 
 from ..errors import name_sites
 from ..model.selection import global_sites
-from ..sampling.diagnostics import DOUBTFUL_SCORE, Mismatch
-from .record import Correction, FitRecord
+from ..sampling.diagnostics.mismatch import DOUBTFUL_SCORE, Mismatch
+from ..sampling.driver.verdict import Cause, Doubt
+from .record import FitRecord
 
 _LOCAL_LEVEL = 0.9  # of a local site's elements; its worst one would be mostly noise
+_REFINE = "Call result.refine() for exact draws."
+_REMEDY = (
+    "Call result.refine() for longer chains, or give those sites priors with lighter tails or "
+    "another parameterisation."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,7 +30,8 @@ class Diagnosis:
     #: The sites whose intervals are likely to be too narrow or out of place, worst first.
     doubtful: list[str]
     #: For every site, how far the Gaussian was from it (``score``, 0 for a Gaussian posterior) and
-    #: whether the result is ``doubtful`` there; after a correction, also the globals' ``ess``.
+    #: whether the result is ``doubtful`` there; after a correction, also the globals' ``ess``,
+    #: and after a warning its ``cause``.
     table: pd.DataFrame
     #: Pareto k-hat of the Gaussian. It is high in most large models, so it is no verdict.
     k_hat: float
@@ -49,63 +57,82 @@ def by_site(record: FitRecord, scores: np.ndarray) -> dict[str, float]:
     }
 
 
-def doubtful_sites(record: FitRecord) -> list[str]:
-    """Those that ``fit`` warned of."""
-    doubts = " ".join(record.outcome.doubts)
-    named = [name for name in record.bound.layout.sites if doubts and repr(name) in doubts]
-    return list(dict.fromkeys(named + (record.correction.doubtful if record.correction else [])))
-
-
-def describe_doubt(correction: Correction) -> str:
-    answer = "The corrected draws are" if correction.draws else "The answer is the Gaussian, and is"
+def describe_doubt(doubt: Doubt, record: FitRecord) -> str:
+    cause, sites, figure, detail = doubt
+    if cause is Cause.MODES:
+        found = "other modes"
+        if not math.isnan(figure):
+            found = f"another mode, with about {figure:.2g} times the mass of this one,"
+        return detail or (
+            f"The posterior has {found} at other values of {name_sites(sites)}. The result "
+            "describes one mode only: choose between them with a prior, a constraint or "
+            "init_loc_fn."
+        )
+    what, remedy = {
+        Cause.SLOW: (f"mixed too slowly (an ESS of {figure:,.0f} when its budget ended)", _REMEDY),
+        Cause.DIVERGENCES: (
+            f"met a funnel or a cliff ({figure:.1%} of its trajectories diverged)",
+            _REMEDY,
+        ),
+        Cause.INTERRUPTED: (f"was interrupted at an ESS of {figure:,.0f}", _REFINE),
+        Cause.MODEL: (
+            f"reached values at which the model is not what was fitted ({detail})",
+            "Mend the model, and fit it again.",
+        ),
+        Cause.STORED: (detail, _REFINE),
+    }[cause]
+    if not sites:
+        return f"This is the Gaussian, which looks adequate; the correction {what}."
+    drawn = record.correction and record.correction.draws
     return (
-        f"The correction {correction.failure}. {answer} likely to be too narrow or misplaced for "
-        f"{name_sites(correction.doubtful)}. Call result.refine() for exact draws."
+        f"The correction {what}. The answer is {'its draws so far' if drawn else 'the Gaussian'}, "
+        f"and may be too narrow or misplaced for {name_sites(sites)}. {remedy}"
     )
 
 
-def describe_correction(correction: Correction) -> str:
-    if correction.doubtful:
-        return "WARNING: " + describe_doubt(correction)
-    if correction.failure:
-        return f"This is the Gaussian, which looks adequate; the correction {correction.failure}."
-    words = "The Gaussian needs no correction."
-    if correction.draws:
-        words = (
-            f"Corrected, to an ESS of at least {min(correction.ess.values()):,.0f} in the globals."
-        )
-    evidence = correction.log_evidence
-    return words + ("" if evidence is None else f" Log evidence {evidence:,.2f}.")
+def describe_answer(record: FitRecord) -> list[str]:
+    """The lines of a printed result that say what it is, and how far it can be trusted."""
+    lines, correction = [], record.correction
+    if record.trouble:
+        lines.append(f"It stopped because {record.trouble}.")
+    if correction and record.is_verified:
+        words = "The Gaussian needs no correction."
+        if correction.draws:
+            least = min(correction.ess.values())
+            words = f"Corrected, to an ESS of at least {least:,.0f} in the globals."
+        if correction.log_evidence is not None:
+            words += f" Log evidence {correction.log_evidence:,.2f}."
+        if record.outcome.trouble:
+            words += " The guide is only where the chains began, and had not settled."
+        lines.append(words)
+    lines += ["WARNING: " * bool(d.sites) + describe_doubt(d, record) for d in record.doubts]
+    if record.unsearched:
+        lines.append(f"Other modes were not sought in full, because {record.unsearched}.")
+    return lines
 
 
 def diagnose(record: FitRecord, mismatch: Mismatch) -> Diagnosis:
-    scores, correction, trouble = (
-        by_site(record, mismatch.scores),
-        record.correction,
-        record.outcome.trouble,
-    )
+    scores, correction = by_site(record, mismatch.scores), record.correction
     table = pd.DataFrame({"score": pd.Series(scores)})
-    table["doubtful"] = table["score"] > DOUBTFUL_SCORE
+    judged = record.is_verified or correction is not None and bool(record.doubtful)
+    table["doubtful"] = (table["score"] > DOUBTFUL_SCORE) & (not judged)
+    table["doubtful"] |= table.index.isin(record.doubtful)
     if correction and correction.ess:
         table["ess"] = pd.Series(correction.ess)
-    verified = correction is not None and not correction.failure
-    if correction and (verified or correction.doubtful):
-        table["doubtful"] = table.index.isin(correction.doubtful)
-    table["doubtful"] |= table.index.isin(doubtful_sites(record))
+    if record.doubtful:
+        causes = {site: d.cause.value for d in record.doubts[::-1] for site in d.sites}
+        table["cause"] = pd.Series(causes)
     doubtful = sorted(table.index[table["doubtful"]], key=lambda name: -scores[name])
-    if trouble:
-        advice = f"Do not use this fit: it did not converge, as {trouble}."
-    elif record.outcome.doubts:
-        advice = " ".join(record.outcome.doubts)
-    elif correction and correction.doubtful:
-        advice = describe_doubt(correction)
+    if record.trouble:
+        advice = f"Do not use this fit: it did not converge, as {record.trouble}."
+    elif record.doubtful:
+        advice = " ".join(describe_doubt(doubt, record) for doubt in record.doubts)
     elif doubtful:
         advice = (
             f"The Gaussian is not enough for {name_sites(doubtful)}: intervals there are likely to "
-            "be too narrow, and estimates that depend on them may be shifted. Call "
-            "result.refine() for exact draws."
+            f"be too narrow, and estimates that depend on them may be shifted. {_REFINE}"
         )
-    elif correction and correction.draws and verified:
+    elif correction and correction.draws:
         advice = (
             "The corrected posterior looks adequate: its chains agree and do not diverge. The "
             "scores show where the Gaussian alone would not have done. result.refine() gives "
@@ -116,4 +143,4 @@ def diagnose(record: FitRecord, mismatch: Mismatch) -> Diagnosis:
             "The Gaussian looks adequate: no site shows signs of being much too narrow. This "
             "check cannot see other modes or far tails; result.refine() gives exact draws."
         )
-    return Diagnosis(not (doubtful or trouble), doubtful, table, mismatch.k_hat, advice)
+    return Diagnosis(not (doubtful or record.trouble), doubtful, table, mismatch.k_hat, advice)

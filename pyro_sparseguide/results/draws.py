@@ -11,13 +11,15 @@ from ..linalg.gaussian import chunks
 from ..model.bound import BoundModel
 from ..model.layout import Layout, Site
 from ..model.marginals import sample_covariance
-from ..sampling.chains import Mixing, mixing
-from ..sampling.refine import Run
+from ..sampling.diagnostics.mixing import mixing
+from ..sampling.driver.refinement import Run
 from ..structure.factor import sparsity_of
 from ..structure.sparsity import Sparsity, sites_of
 from . import files
 from .posterior import LEVELS, Posterior
 from .record import DrawsRecord
+
+_MIXING = ("ess_bulk", "ess_tail", "r_hat")
 
 
 class Draws(Posterior):
@@ -82,13 +84,14 @@ class Draws(Posterior):
     def _columns(self, site: Site) -> dict[str, Any]:
         values = self._values(site).reshape(*self._run.diverged.shape, -1)
         parts = [
-            mixing(values[..., piece]) for piece in chunks(values.shape[-1], values[..., 0].size)
+            mixing(values[..., piece])[: len(_MIXING)]
+            for piece in chunks(values.shape[-1], values[..., 0].size)
         ]
         quantiles = np.quantile(values, list(LEVELS.values()), axis=(0, 1))
         return (
             {"mean": values.mean((0, 1)), "sd": values.std((0, 1), ddof=1)}
             | dict(zip(LEVELS, quantiles))
-            | dict(zip(Mixing._fields, map(np.concatenate, zip(*parts))))
+            | dict(zip(_MIXING, map(np.concatenate, zip(*parts))))
         )
 
     def _free_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -13,15 +13,17 @@ from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..model.bound import BoundModel
 from ..model.layout import Layout, Plate, Site
-from ..sampling.refine import Run
+from ..sampling.driver.correction import Corrected
+from ..sampling.driver.refinement import Run
+from ..sampling.driver.verdict import Cause, Doubt
 from ..sampling.weighted import Remainder, WeightedDraws
 from ..structure.sparsity import Sparsity
 from ..variational.objective import Outcome
 from .arguments import DTYPES, outline_of
-from .record import Correction, DrawsRecord, FitRecord
+from .record import Correction, DrawsRecord, FitRecord, from_format_2
 from .supports import decode_support, encode_support
 
-FORMAT, VERSION = "pyro_sparseguide.fit", 2
+FORMAT, VERSION = "pyro_sparseguide.fit", 3
 
 Contents = dict[str, Any]
 
@@ -67,7 +69,11 @@ def encode(record: FitRecord | DrawsRecord) -> Contents:
         **_tensors(factor=outcome.gaussian.values, history=np.array(outcome.history, np.float64)),
         "method": outcome.method,
         "trouble": outcome.trouble,
-        "doubts": list(outcome.doubts),
+        "doubts": [
+            {"cause": cause.value, "sites": list(map(str, sites)), "figure": figure, "detail": text}
+            for cause, sites, figure, text in record.doubts
+        ],
+        "unsearched": record.unsearched,
         "elbo": float(record.elbo),
         "correction": record.correction and _encode_correction(record.correction),
     }
@@ -90,11 +96,23 @@ def decode(contents: Contents, model: Callable, data: tuple | None) -> FitRecord
     if "chains" in contents:
         return DrawsRecord(sparsity, bound, _decode_run(contents["chains"], layout.dim))
     report = (contents["history"].tolist(), str(contents["method"]), str(contents["trouble"]))
-    doubts = tuple(map(str, contents.get("doubts", ())))
-    outcome = Outcome(_decode_gaussian(contents, pattern), *report, doubts)
-    correction = contents["correction"] if contents["version"] > 1 else None
-    correction = correction and _decode_correction(correction, pattern)
-    return FitRecord(sparsity, bound, outcome, float(contents["elbo"]), correction)
+    outcome, version = Outcome(_decode_gaussian(contents, pattern), *report), contents["version"]
+    record = FitRecord(sparsity, bound, outcome, float(contents["elbo"]))
+    stored = contents["correction"] if version > 1 else None
+    correction = stored and _decode_correction(stored, pattern)
+    if version > 2:
+        doubts = tuple(
+            Doubt(
+                Cause(d["cause"]), tuple(map(str, d["sites"])), float(d["figure"]), str(d["detail"])
+            )
+            for d in contents["doubts"]
+        )
+        unsearched = str(contents["unsearched"])
+        return record._replace(correction=correction, doubts=doubts, unsearched=unsearched)
+    if stored and correction:
+        verdict = str(stored["failure"]), list(map(str, stored["doubtful"]))
+        stored = Correction(correction.draws, correction.log_evidence, *verdict, correction.ess)
+    return from_format_2(record, list(map(str, contents.get("doubts", ()))), stored)
 
 
 def _decode_layout(contents: Contents) -> Layout:
@@ -120,7 +138,7 @@ def _decode_gaussian(contents: Contents, pattern: Pattern) -> Gaussian:
     return Gaussian(loc, pattern, values)
 
 
-def _encode_correction(correction: Correction) -> Contents:
+def _encode_correction(correction: Corrected) -> Contents:
     draws, contents = correction.draws, None
     if draws is not None:
         contents = _tensors(
@@ -136,13 +154,11 @@ def _encode_correction(correction: Correction) -> Contents:
     return {
         "draws": contents,
         "log_evidence": correction.log_evidence and float(correction.log_evidence),
-        "failure": correction.failure,
-        "doubtful": list(map(str, correction.doubtful)),
         "ess": {str(name): value for name, value in correction.ess.items()},
     }
 
 
-def _decode_correction(contents: Contents, pattern: Pattern) -> Correction:
+def _decode_correction(contents: Contents, pattern: Pattern) -> Corrected:
     draws, evidence = contents["draws"], contents["log_evidence"]
     if draws is not None:
         coordinates, rest = _indices(draws["coordinates"], pattern.dim), draws["remainder"]
@@ -159,8 +175,7 @@ def _decode_correction(contents: Contents, pattern: Pattern) -> Correction:
         offsets = _array(draws["offsets"], count, width, dtype=torch.float32)
         draws = WeightedDraws(coordinates, _array(draws["origin"], width), offsets, weights, rest)
     ess = {str(name): float(value) for name, value in contents["ess"].items()}
-    doubtful = list(map(str, contents["doubtful"]))
-    return Correction(draws, evidence and float(evidence), str(contents["failure"]), doubtful, ess)
+    return Corrected(draws, evidence and float(evidence), ess)
 
 
 def _decode_run(contents: Contents, dim: int) -> Run:

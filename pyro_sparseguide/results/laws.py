@@ -16,8 +16,7 @@ from ..model.marginals import (
     site_moments,
     site_quantiles,
 )
-from ..sampling.precision import weighted_quantiles
-from ..sampling.weighted import WeightedDraws
+from ..sampling.weighted import WeightedDraws, weighted_quantiles
 
 _SIMULATED = (200, 4000, 4e7)  # the least and most draws for what has no formula, and their numbers
 

@@ -15,15 +15,17 @@ from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
 from ..model.bound import read_arguments
 from ..model.layout import Site
 from ..progress import progress
-from ..sampling.diagnostics import measure_mismatch
-from ..sampling.refine import Targets, refine
+from ..sampling.diagnostics.mismatch import measure_mismatch
+from ..sampling.driver.goal import Bar
+from ..sampling.driver.refinement import refine
+from ..sampling.reparam.choice import whitened_work
 from ..seeds import resolve_seed, seeded
 from ..structure.factor import sparsity_of
 from . import files
-from .diagnosis import Diagnosis, describe_correction, diagnose, doubtful_sites
+from .diagnosis import Diagnosis, describe_answer, diagnose
 from .draws import Draws, describe_trouble
 from .posterior import LEVELS, Posterior
-from .record import DrawsRecord, FitRecord
+from .record import Correction, DrawsRecord, FitRecord, from_format_2
 from .spaces import open_space
 
 _DIAGNOSIS_WORK = 8e8
@@ -34,7 +36,7 @@ class FitResult(Posterior):
     """A fitted posterior. It keeps its own copy, which later training of the guide leaves alone."""
 
     def __init__(self, guide: Any, record: FitRecord, ranks: Ranks | None = None) -> None:
-        sparsity, bound, outcome, elbo, correction = self._record = record
+        sparsity, bound, outcome, elbo, correction, *_ = self._record = record
         super().__init__(sparsity, bound)
         self._law, self._ranks = record.law(), ranks
         #: Whether the samples and summaries go beyond the Gaussian.
@@ -43,8 +45,8 @@ class FitResult(Posterior):
         self.log_evidence = correction and correction.log_evidence
         #: The fitted guide, for ``SVI``, ``Predictive`` or another ``fit``.
         self.guide = guide
-        #: Whether the stopping rule was met.
-        self.converged = not outcome.trouble
+        #: Whether the Gaussian met its stopping rule, or else the chains their targets.
+        self.converged = not record.trouble
         #: The number of steps taken.
         self.steps = len(outcome.history)
         #: The final ELBO, with every constant, estimated from fresh draws.
@@ -60,6 +62,10 @@ class FitResult(Posterior):
             parts = sparsity_of(state.pop("_structure")), state.pop("_source")
             state["_record"] = FitRecord(*parts, state.pop("_outcome"), state["elbo"])
             del state["_gaussian"]
+        record = state["_record"]
+        on_modes = vars(record.outcome).pop("doubts", ())
+        if on_modes or isinstance(record.correction, Correction):  # format 2
+            state["_record"] = from_format_2(record, on_modes, record.correction)
         FitResult.__init__(self, state["guide"], state["_record"])
         vars(self).update(state)
 
@@ -92,9 +98,7 @@ class FitResult(Posterior):
         seed: int | None = None,
         progress_bar: bool | None = None,
     ) -> Draws:
-        """Asymptotically exact draws, by HMC in the space that the Gaussian whitens.
-
-        Where the model has scales, they jump between trajectories, which gets through funnels.
+        """Asymptotically exact draws: the correction's HMC, run to targets of your own.
 
         It adapts by itself and runs until every global site has a bulk and tail ESS of
         ``min_ess`` and a rank-normalised R-hat of at most ``max_r_hat``, and every local a split
@@ -110,11 +114,13 @@ class FitResult(Posterior):
             if not (isinstance(value, Real) and least < float(value) < np.inf):
                 raise ValueError(f"{name} must be a number above {least}, but got {value!r}.")
         seed = resolve_seed(seed)
-        with seeded(seed), progress(progress_bar, "refine", "gradients", "log p") as report:
+        with seeded(seed), progress(progress_bar, "refine", "gradients", "ESS", 0) as report:
             space = open_space(self._record, seed, with_graph=True)
-            budget = max_gradients or int(np.clip(_REFINE_WORK // space.work, 4000, 40_000))
+            budget = max_gradients or int(
+                np.clip(_REFINE_WORK // whitened_work(space), 4000, 40_000)
+            )
             rough = self._record.correction and self._record.correction.draws
-            run = refine(space, rough, num_chains, Targets(min_ess, max_r_hat, budget), report)
+            run = refine(space, rough, num_chains, Bar(min_ess, r_hat=max_r_hat), budget, report)
         draws = Draws(self._sparsity, self._bound, run)
         if not draws.converged:
             warnings.warn(describe_trouble(run, self._layout), ConvergenceWarning, stacklevel=2)
@@ -133,27 +139,19 @@ class FitResult(Posterior):
         files.write(path, self._record)
 
     def _headline(self) -> str:
-        outcome, correction, pattern = (
-            self._record.outcome,
-            self._record.correction,
-            self._sparsity.pattern,
-        )
+        outcome, pattern = self._record.outcome, self._sparsity.pattern
         state = "Converged" if self.converged else "NOT CONVERGED"
         lines = [
             f"{state} after {self.steps:,} steps ({outcome.method}). ELBO {self.elbo:,.2f}; "
             f"{pattern.dim:,} latents, {pattern.nnz:,} entries in the factor."
         ]
-        if outcome.trouble:
-            lines.append(f"It stopped because {outcome.trouble}.")
-        if correction:
-            lines.append(describe_correction(correction))
-        lines += [f"WARNING: {doubt}" for doubt in outcome.doubts]
+        lines += describe_answer(self._record)
         if self._bound.traced and self._bound.traced.obstacle:
             lines.append(f"The model ran untraced, which is slow: {self._bound.traced.obstacle}.")
         return "\n".join(lines)
 
     def _doubtful(self) -> list[str]:
-        return doubtful_sites(self._record)
+        return self._record.doubtful
 
     def _columns(self, site: Site) -> dict[str, Any]:
         quantiles = self._law.quantiles(site, list(LEVELS.values()))

@@ -1,16 +1,13 @@
-"""Present a fit to the samplers."""
+"""Present a fit to the sampler."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..distributed.ranks import Ranks
 from ..graph.density import CompiledDensity
-from ..model.layout import Layout
 from ..model.selection import select_sites
-from ..sampling.correction import Constrain
 from ..sampling.space import Space
 from ..structure.interactions import Interactions
 from .record import FitRecord
@@ -26,40 +23,15 @@ def open_space(
 ) -> Space:
     """
     :param ranks: those that the fit was spread over, if it still is.
-    :param with_graph: whether Hessians will be wanted; the model's interactions, if known.
+    :param with_graph: whether chains will be run; the model's interactions, if known.
     """
     bound, q = record.bound, record.outcome.gaussian
     density = (replace(bound, distributed=False) if ranks else bound).density()
     graph: sp.csr_array | None = None
     if with_graph and bound.traced and isinstance(density.density, CompiledDensity):
         found = bound.traced.interactions() if with_graph is True else with_graph
-        if (
-            found.complete
-            and density.density.has_hessians()
-            and (q.pattern.locate(*found.graph.nonzero()) >= 0).all()
-        ):
-            graph = found.graph
-    logarithms = bound.layout.logarithms()
-    return Space(density, q, _watched(record), logarithms, graph, seed, ranks or Ranks())
-
-
-def constrainer(layout: Layout, watched: np.ndarray) -> Constrain:
-    """Constrains the columns of the whole, elementwise sites among ``watched``."""
-    place = {int(c): k for k, c in enumerate(watched)}
-    sites = [s for s in layout if s.start in place and s.size <= len(watched)]
-    columns = {
-        site: [place[c] for c in site.coordinates]
-        for site in sites
-        if site.is_elementwise and not site.is_real and place.keys() >= set(site.coordinates)
-    }
-    return partial(_constrain, columns)
-
-
-def _constrain(columns: dict, free: np.ndarray) -> np.ndarray:
-    values = free.copy()
-    for site, places in columns.items():
-        values[:, places] = site.constrain(free[:, places]).numpy().reshape(len(free), -1)
-    return values
+        graph = found.graph if found.complete else None
+    return Space(density, q, bound.layout, _watched(record), graph, seed, ranks or Ranks())
 
 
 def _watched(record: FitRecord) -> np.ndarray:

@@ -1,1 +1,5 @@
-"""Go beyond the Gaussian: the conditional Gaussian, the correction, HMC and diagnostics."""
+"""Go beyond the Gaussian, by HMC on many chains at once.
+
+In: a ``Space``, which is a density with its Gaussian fit. Out: draws, the log evidence, and the
+reasons to doubt them. Read ``driver/loop.py`` first.
+"""

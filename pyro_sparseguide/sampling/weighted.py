@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.gaussian import Gaussian, chunks
-from .proposal import moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +51,18 @@ class WeightedDraws:
         """Of every coordinate, where there is a remainder."""
         assert self.remainder is not None
         q, slopes, held = self.remainder.gaussian, self.remainder.slopes, self.coordinates
-        mean, covariance = moments(self.values(held), self.weights)
+        values = self.values(held)
+        mean = self.weights @ values
+        covariance = (values - mean).T * self.weights @ (values - mean)
         change = np.einsum("ij,ij->j", slopes, (covariance - q.covariance(held, held)) @ slopes)
         return q.loc + (mean - q.loc[held]) @ slopes, np.sqrt((q.sd**2 + change).clip(1e-300))
+
+
+def weighted_quantiles(values: np.ndarray, weights: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Of each column of ``values``, with a row for each level."""
+    out = np.empty((len(levels), values.shape[1]))
+    for k, column in enumerate(np.ascontiguousarray(values.T)):
+        order = np.argsort(column)
+        mass = weights[order]
+        out[:, k] = np.interp(levels * weights.sum(), np.cumsum(mass) - mass / 2, column[order])
+    return out

@@ -37,6 +37,7 @@ _STALLED_LENGTH = 0.01  # a step cut to this share makes no progress
 _MOST_STALLS = 40  # in a row; without a limit a jump in the density would use the whole budget
 _WALL_STEP, _MOST_WALL_STEPS = 1.2, 8  # of a width; a longer step overshoots
 _WALL_PUSH = 0.15  # SDs, the mean's share of that step; without it a flat stretch is never crossed
+STUCK = "its steps keep being refused"
 
 
 class Stop(Exception):
@@ -130,7 +131,7 @@ class Stepper:
         if self._record.is_stuck(length):
             sites = objective.sites(abs(gradient) > _TRUSTED_PULL)
             raise Stop(
-                f"its steps keep being refused, most of all for {sites}. "
+                f"{STUCK}, most of all for {sites}. "
                 "The guide's pattern may lack strong correlations, or the density may jump there"
             )
         if length < 1 or visit.change > _JUMP or self.curvature.rate < rate / 2:

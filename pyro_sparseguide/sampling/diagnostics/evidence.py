@@ -4,37 +4,39 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from .chains import plain_ess
-from .ensemble import Ensemble
+from ..hmc.chains import Chains
+from ..hmc.trajectories import State
+from .mixing import plain_ess
 
 _WANTED_ERROR = 0.05  # nats
 _WORST_ERROR = 0.1  # past this, a difference of two models' evidences could mislead
-_FIRST_DRAWS, _LIKELY_DRAWS = 192, 600
+_FIRST_DRAWS, _LIKELY_DRAWS = 128, 600
 _FRESH_PER_SWEEP = 2  # fresh draws are cheaper, but past this the chains' error is the larger
 
 
-def estimate_evidence(ensemble: Ensemble, ratios: list[np.ndarray], limit: float) -> float | None:
-    """
-    :param ratios: the ensemble's ``log_ratios`` after each sweep since it last adapted.
+def estimate_evidence(chains: Chains, limit: float) -> float | None:
+    """Between further draws of the chains and the standard normal law of their variables.
+
     :param limit: for ``space.spent``.
     """
-    fresh: list[np.ndarray] = []
-    goal = _FIRST_DRAWS // ensemble.chains
+    space, goal = chains.space, max(_FIRST_DRAWS // chains.count, 4)
+
+    def ratios(state: State) -> np.ndarray:
+        found = state.value + (space.square(state.y.T) + space.size * np.log(2 * np.pi)) / 2
+        return np.where(chains.allowed(state), found, -np.inf)
+
+    own, fresh = [ratios(chains.state)], list[np.ndarray]()
     # This would be the error if the log ratios were normal and the draws independent.
-    spread = np.std(ratios)
-    if (
-        not 2 * np.expm1(spread**2 / 8) * (1 + spread / 4) / max(np.size(ratios), _LIKELY_DRAWS)
-        < _WORST_ERROR**2
-    ):
+    spread = np.subtract(*np.quantile(own, [0.84, 0.16])) / 2
+    if not 2 * np.expm1(spread**2 / 8) * (1 + spread / 4) / _LIKELY_DRAWS < _WORST_ERROR**2:
         return None
-    space, ensemble.tries = ensemble.space, 1
     while True:
-        while len(fresh) < goal and (space.spent < limit or len(fresh) < 4):
-            fresh.append(ensemble.log_ratios(fresh=True))
-            if len(fresh) > _FRESH_PER_SWEEP * len(ratios):
-                ensemble.sweep()
-                ratios.append(ensemble.log_ratios())
-        estimate, error = bridge(np.array(ratios).T, np.concatenate(fresh))
+        while len(own) < goal and (space.spent < limit or len(own) < 4):
+            chains.sweep()
+            own.append(ratios(chains.state))
+            for _ in range(_FRESH_PER_SWEEP):
+                fresh.append(ratios(chains.dynamics.at(space.noise(chains.count).T)))
+        estimate, error = bridge(np.array(own).T, np.concatenate(fresh))
         if not error > _WANTED_ERROR or space.spent >= limit:
             return estimate if error < _WORST_ERROR else None
         goal = int(np.ceil(goal * np.clip((error / _WANTED_ERROR) ** 2, 1.3, 3)))

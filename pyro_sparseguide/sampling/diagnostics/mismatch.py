@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from pyro.ops.stats import fit_generalized_pareto
 
-from ..linalg.gaussian import chunks
-from ..linalg.triangular import solve
-from .space import Space
+from ...linalg.gaussian import chunks
+from ...linalg.triangular import solve
+from ..space import Space
 
 #: A score past this predicts an interval of less than about 0.85 of the true width.
 DOUBTFUL_SCORE = 0.53

@@ -1,0 +1,1 @@
+"""Measures of draws and of a Gaussian: mixing, the log evidence, and the Gaussian's mismatch."""

@@ -1,0 +1,100 @@
+"""The correction of a fit: the loop, to a precision that suits its cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...progress import Report, is_interrupt
+from ..diagnostics.evidence import estimate_evidence
+from ..diagnostics.mixing import SDS_IN_INTERVAL
+from ..space import Space
+from ..weighted import WeightedDraws
+from .goal import Bar, Goal
+from .loop import Loop
+from .verdict import Doubt, judge
+
+_EXACT = 0.02  # the SD of log p - log q below which no affordable run could tell the two apart
+_STRETCHES = np.array([1, 1, 1, 1, 2, 4, 10, 30.0])  # of its draws, since they never see a tail
+_BATCH_WORK = 8e5  # for all chains' gradients: enough to hide Python's overhead
+_FIRST_DRAWS = 512  # over all chains, before the first check
+#: With an error of 4%, the worst of hundreds of intervals stays within a fifth of its width.
+_BARS = (Bar(1000, 0.03, worth=5e8), Bar(500, 0.05, worth=3e10), Bar(200, 0.075))
+_TRUSTED = Bar(120, 0.1)
+_USABLE_ESS = 30  # with less, the draws may be worse than the Gaussian
+_DIVERGENT_SHARE = 0.005  # of trajectories; more, and a part of the posterior is being missed
+#: NUTS takes a quarter of a million gradients at least, and far more where the model is small.
+_BUDGET_GRADIENTS, _SMALL_BUDGET = 60_000, 6e10
+_EVIDENCE_WORK = 4e8
+#: The Gaussian stands if it is within three errors of the draws, and also within these.
+_SAME_SHIFT, _SAME_WIDTH = 0.1, 0.07
+
+
+class Corrected(NamedTuple):
+    """What came of going beyond the Gaussian."""
+
+    #: ``None`` where the Gaussian stands.
+    draws: WeightedDraws | None
+    log_evidence: float | None
+    #: The least effective sample size of each global site.
+    ess: dict[str, float]
+
+
+def correct(space: Space, report: Report) -> tuple[Corrected, tuple[Doubt, ...]]:
+    if space.region is None and (evidence := _evidence_if_exact(space)) is not None:
+        return Corrected(None, evidence, {}), ()
+    chains = 2 ** int(np.clip(np.log2(_BATCH_WORK / space.work), 3, 5))
+    budget, sweeps = max(_SMALL_BUDGET, _BUDGET_GRADIENTS * space.work), _FIRST_DRAWS // chains
+    goal = Goal(chains, _BARS, _TRUSTED, _DIVERGENT_SHARE, sweeps, budget, np.inf, False)
+    loop = Loop(space, goal, report)
+    loop.run(loop.start(None))
+    doubts, found = judge(loop), loop.precision
+    if found is None or not found.mixing.ess[~found.is_local].min() > _USABLE_ESS:
+        return Corrected(None, None, {}), doubts
+    least = np.full(space.dim, np.inf)
+    least[space.watched] = found.mixing.ess[~found.is_local]
+    ess = {s.name: float(least[s.coordinates].min(initial=np.inf)) for s in space.layout}
+    draws, ess = loop.history.draws(), {name: x for name, x in ess.items() if x < np.inf}
+    if doubts:
+        return Corrected(draws, None, ess), doubts
+    try:  # a mode's weight is worth more work than a figure to print
+        more = space.spent if space.region else min(_EVIDENCE_WORK, space.spent)
+        evidence = estimate_evidence(loop.chains, space.spent + more)
+    except (KeyboardInterrupt, SystemError) as error:
+        if not is_interrupt(error) or space.region:
+            raise
+        evidence = None
+    stands = space.region is None and _gaussian_stands(loop, draws)
+    return Corrected(None if stands else draws, evidence, ess), ()
+
+
+def _evidence_if_exact(space: Space) -> float | None:
+    """The log evidence, if the density is the Gaussian's as far as 30 SDs out."""
+    ratios = np.empty(0)
+    while len(ratios) < 8 * len(_STRETCHES):
+        noise = space.noise(len(_STRETCHES)) * _STRETCHES[:, None]
+        values = space.ranks.sum(space.density.value(space.gaussian.place(noise)))
+        ratios = np.append(ratios, values - space.log_q(noise))
+        if not ratios.std() < _EXACT:
+            return None
+    return float(np.median(ratios))
+
+
+def _gaussian_stands(loop: Loop, draws: WeightedDraws) -> bool:
+    """Whether the draws show nothing but their own noise, which the Gaussian is free of."""
+    assert loop.precision is not None
+    space, (coordinates, is_local, found) = loop.space, loop.precision
+    q, levels = space.gaussian, ndtri([0.05, 0.5, 0.95])[:, None]
+    own = q.loc[coordinates] + q.sd[coordinates] * levels
+    span = found.quantiles[2] - found.quantiles[0]
+    shift = np.abs(own[1] - found.quantiles[1]) / span * SDS_IN_INTERVAL
+    width = np.abs(np.log((own[2] - own[0]) / span))
+    close = (shift < np.minimum(4 / found.ess_bulk**0.5, _SAME_SHIFT)) & (
+        width < np.minimum(3 * found.width_error, _SAME_WIDTH)
+    )
+    if draws.remainder or not close[~is_local].all():
+        return False
+    white = (draws.values(draws.coordinates) - q.loc) / q.sd
+    moments = np.abs([white.mean(0), ((white**2).mean(0) - 1) / 2, (white**3).mean(0) / 4])
+    apart = (moments > 3.5 / found.ess.min() ** 0.5).any(0)
+    return bool(space.ranks.sum(apart.sum()) <= 0.01 * space.size)

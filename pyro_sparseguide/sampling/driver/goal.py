@@ -1,0 +1,44 @@
+"""How precise the draws should be, and what that may cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..diagnostics.mixing import Mixing
+
+_LOCAL_SHARE = 0.5  # of a bar, for the slowest locals: the worst of many is partly bad luck
+_LOCAL_R_HAT = 1.05
+
+
+class Bar(NamedTuple):
+    """A level of precision, which every global must reach."""
+
+    ess: float
+    width_error: float = np.inf
+    r_hat: float = np.inf
+    #: The work up to which it is sought.
+    worth: float = np.inf
+
+    def shortfall(self, found: Mixing, is_local: np.ndarray) -> np.ndarray:
+        """By coordinate, about how many times longer the run must be."""
+        with np.errstate(all="ignore"):
+            wide = np.fmax(self.ess / found.ess, (found.width_error / self.width_error) ** 2)
+            needed = np.where(is_local, _LOCAL_SHARE * self.ess / found.ess, wide)
+            r_hat = np.where(is_local, max(self.r_hat, _LOCAL_R_HAT), self.r_hat)
+            return np.fmax(needed, (found.r_hat - 1) / (r_hat - 1))
+
+
+class Goal(NamedTuple):
+    chains: int
+    bars: tuple[Bar, ...]
+    #: Short of this, the draws are doubted.
+    trusted: Bar
+    #: So is a greater share of trajectories that diverge.
+    divergent_share: float
+    #: Sweeps before the first measurement.
+    least_sweeps: int
+    #: The budget, in work and in batched gradients.
+    most_work: float
+    most_gradients: float
+    #: Whether every draw is wanted whole and in full precision, at some cost in memory.
+    whole: bool

@@ -1,0 +1,127 @@
+"""The draws so far, in bounded memory."""
+
+import numpy as np
+
+from ...linalg.gaussian import Gaussian, chunks
+from ...linalg.triangular import solve
+from ..space import Space
+from ..weighted import Remainder, WeightedDraws
+
+_MOST_NUMBERS, _MOST_WHOLE = 6e7, 1.5e8  # past these the chains are thinned
+_MOST_DRAWS = 16_000  # likewise, unless all are wanted
+_LEAST_DRAWS = 2000  # a model with no room for so many keeps only the moments of most locals
+_SAMPLED_LOCALS = 256
+
+
+class History:
+    """:param chains: how many to keep."""
+
+    def __init__(self, space: Space, chains: int, whole: bool) -> None:
+        self.space, self._chains, self._dtype = space, chains, float if whole else np.float32
+        #: The coordinates whose draws are kept.
+        self.kept, width = np.arange(space.dim), space.size
+        if not whole and space.size * _LEAST_DRAWS > _MOST_NUMBERS:
+            sampled = np.linspace(0, space.dim - 1, _SAMPLED_LOCALS).astype(int)
+            self.kept, width = np.union1d(space.watched, sampled), _SAMPLED_LOCALS
+        draws = _MOST_WHOLE / width if whole else min(_MOST_NUMBERS / width, _MOST_DRAWS)
+        self._room, self._thin = max(draws // chains, 8), 1
+        self.origin = space.gaussian.loc
+        self._sweeps: list[tuple[np.ndarray, np.ndarray]] = []
+        self._diverged = np.zeros(chains, bool)
+        self._sums = np.zeros((3, 2, space.dim))  # of 1, x and its square, for two sets of chains
+        #: The sweeps that the draws cover.
+        self.length = 0
+        self._log: list[tuple[float, float]] = []  # each one's share of divergences, and its work
+
+    def __len__(self) -> int:
+        return len(self._sweeps)
+
+    def add(self, points: np.ndarray, diverged: np.ndarray, work: float) -> None:
+        if not self.length:  # near the draws, where float32 loses nothing that matters
+            self.origin = points.mean(1)
+        offsets = points[:, : self._chains] - self.origin[:, None]
+        if len(self.kept) < len(points):
+            parity = np.eye(2)[np.arange(self._chains) % 2]
+            self._sums[0] += self._chains / 2
+            self._sums[1] += (offsets @ parity).T
+            self._sums[2] += (offsets**2 @ parity).T
+            offsets = offsets[self.kept]
+        self.length += 1
+        self._diverged = self._diverged | diverged[: self._chains]
+        self._log.append((diverged[: self._chains].mean(), work))
+        if self.length % self._thin == 0:
+            self._sweeps.append((offsets.T.astype(self._dtype, "C"), self._diverged))
+            self._diverged = np.zeros(self._chains, bool)
+        if len(self) > self._room and len(self) % 2 == 0:
+            pairs = zip(self._sweeps[::2], self._sweeps[1::2])
+            self._sweeps, self._thin = [(b[0], a[1] | b[1]) for a, b in pairs], 2 * self._thin
+
+    def forget(self, sweeps: int) -> None:
+        """Count the first sweeps as warm-up after all."""
+        count = sweeps // self._thin
+        del self._sweeps[:count], self._log[: count * self._thin]
+        self.length -= count * self._thin
+
+    @property
+    def divergent_share(self) -> float:
+        return float(np.mean(self._log, 0)[0])
+
+    @property
+    def work(self) -> float:
+        return float(np.sum(self._log, 0)[1])
+
+    def price(self) -> float:
+        """The work for an independent draw of the slowest global, or of the slower locals.
+
+        It goes by the autocorrelation at lag one, which even a short run shows.
+        """
+        x = self.offsets()
+        jumps = (np.diff(x, axis=1) ** 2).mean((0, 1)) / x.var((0, 1))
+        times = np.nan_to_num(4 / jumps - 1, nan=np.inf).clip(1, 1e9)
+        slowest = max(times[np.isin(self.kept, self.space.watched)].max(), np.quantile(times, 0.98))
+        return float(self.space.ranks.max(slowest)) * self.work / (len(self) * self._chains)
+
+    def diverged(self) -> np.ndarray:
+        return np.stack([diverged for _, diverged in self._sweeps], 1)
+
+    def offsets(self) -> np.ndarray:
+        """From the origin, with shape ``(chains, draws, kept coordinates)``."""
+        return np.stack([offsets for offsets, _ in self._sweeps], 1)
+
+    def draws(self) -> WeightedDraws:
+        offsets = self.offsets().reshape(-1, len(self.kept))
+        weights = np.full(len(offsets), 1 / len(offsets))
+        if len(self.kept) == self.space.dim:
+            return WeightedDraws(self.kept, self.origin, offsets, weights)
+        held = self.space.watched
+        offsets = offsets[:, np.searchsorted(self.kept, held)]
+        return WeightedDraws(held, self.origin[held], offsets, weights, self._remainder(held))
+
+    def _remainder(self, held: np.ndarray) -> Remainder:
+        """The fitted Gaussian, moved and stretched to the chains' means and SDs.
+
+        Their departures from it are shrunk to the common one (James and Stein), by as much as two
+        halves of the chains show them to be noise.
+        """
+        q, (first, second) = self.space.gaussian, self._sums[1:] / self._sums[0]
+        centre = first.mean(0)
+        shifts = (self.origin + first - q.loc) / q.sd
+        stretches = (second - 2 * centre * first + centre**2) ** 0.5 / q.sd
+        shift, stretch = (_shrunk(halves, self.space) for halves in (shifts, stretches))
+        values = q.values / stretch[q.pattern.row_coordinates]
+        q = Gaussian(q.loc + shift * q.sd, q.pattern, values)
+        responses = np.empty((len(held), q.dim))
+        for rows in chunks(len(held), q.dim):
+            units = q.whiten(held[rows, None] == np.arange(q.dim))
+            responses[rows] = solve(q.pattern, q.values, units, transpose=True)
+        return Remainder(q, np.linalg.solve(responses[:, held], responses))
+
+
+def _shrunk(halves: np.ndarray, space: Space) -> np.ndarray:
+    mean, noise = halves.mean(0), (halves[0] - halves[1]) ** 2 / 4
+    for site in space.layout:
+        own = mean[site.start : site.start + site.size]
+        if site.size > _SAMPLED_LOCALS:
+            share = noise[site.start : site.start + site.size].mean() / own.var()
+            own -= min(share, 1) * (own - own.mean())
+    return mean

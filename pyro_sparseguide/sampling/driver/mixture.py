@@ -1,0 +1,72 @@
+"""A posterior with several modes: chains in each, weighed by their evidence.
+
+Every point belongs to the mode whose Gaussian claims it most, and no chain leaves its own region.
+So the regions' evidences add up to the whole, even where a narrow mode lies within a wide one.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ...progress import Report
+from ...structure.sparsity import Sites, sites_of
+from ...variational.multistart import Modes, Rival
+from ..space import Space
+from ..weighted import WeightedDraws
+from .correction import Corrected, correct
+from .verdict import Cause, Doubt
+
+
+def correct_modes(
+    space: Space, modes: Modes, report: Report
+) -> tuple[Corrected, tuple[Doubt, ...]]:
+    """Where the modes cannot be weighed, the answer is the fit's own, with a doubt."""
+    fits, parts = [Rival(space.gaussian, 0.0, np.empty(0, int)), *modes.rivals], []
+    for k, fit in enumerate(fits):
+        own = copy.copy(space)
+        own.gaussian, own.region = fit.gaussian, partial(_claims, fits, k) if modes.rivals else None
+        part, doubts = correct(own, report)
+        parts.append(part)
+        if part.log_evidence is None or modes.rivals and part.draws and part.draws.remainder:
+            stopped = not k or any(doubt.cause is Cause.INTERRUPTED for doubt in doubts)
+            doubts = (doubts if stopped else ()) + doubt_modes(modes, space.layout.sizes)
+            return parts[0]._replace(log_evidence=None), doubts
+    corrected = _mixture(parts) if modes.rivals else parts[0]
+    doubts = doubt_modes(modes._replace(rivals=()), space.layout.sizes)
+    if doubts or modes.relabellings is None or corrected.log_evidence is None:
+        return corrected._replace(log_evidence=None), doubts
+    return corrected._replace(
+        log_evidence=corrected.log_evidence + math.log(modes.relabellings)
+    ), ()
+
+
+def doubt_modes(modes: Modes, sites: Sites) -> tuple[Doubt, ...]:
+    """That of an answer which leaves these modes out."""
+    moved = np.concatenate([modes.unlisted, *(rival.coordinates for rival in modes.rivals)])
+    if not len(moved):
+        return ()
+    mass = math.nan if len(modes.unlisted) else math.exp(modes.rivals[0].log_mass)
+    return (Doubt(Cause.MODES, tuple(sites_of(sites, moved)), mass),)
+
+
+def _claims(fits: Sequence[Rival], k: int, points: np.ndarray) -> np.ndarray:
+    differing, claims = np.unique(np.concatenate([fit.coordinates for fit in fits])), []
+    for q, log_mass, _ in fits:
+        white = (points[:, differing] - q.loc[differing]) / q.sd[differing]
+        claims.append(log_mass - (white**2 / 2 + np.log(q.sd[differing])).sum(1))
+    return np.argmax(claims, 0) == k
+
+
+def _mixture(parts: list[Corrected]) -> Corrected:
+    logs = np.array([part.log_evidence for part in parts])
+    shares, draws = softmax(logs), [part.draws for part in parts if part.draws]
+    origin = draws[shares.argmax()].origin
+    offsets = np.vstack([(x.origin - origin + x.offsets).astype(np.float32) for x in draws])
+    weights = np.concatenate([share * x.weights for share, x in zip(shares, draws)])
+    ess = {name: 1 / float(shares**2 @ [1 / x.ess[name] for x in parts]) for name in parts[0].ess}
+    mixed = WeightedDraws(draws[0].coordinates, origin, offsets, weights)
+    return Corrected(mixed, float(logsumexp(logs)), ess)

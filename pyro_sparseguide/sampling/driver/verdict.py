@@ -1,0 +1,71 @@
+"""Reasons to doubt an answer, as data. Warnings and tables are written from them."""
+
+import math
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from ...structure.sparsity import sites_of
+from .loop import Loop
+
+_UNUSUAL = 1.2  # mean SDs from the median at which divergences begin, for a site to be named
+
+
+class Cause(StrEnum):
+    """The values are stored in files. Each comment says what the figure is."""
+
+    SLOW = "slow mixing"  # the least ESS
+    DIVERGENCES = "divergences"  # their share of the trajectories
+    INTERRUPTED = "interrupted"  # the least ESS so far
+    MODES = "other modes"  # their mass over that of the answer's, if known
+    MODEL = "the model changes"
+    STORED = "stored in words"  # by format 2
+
+
+class Doubt(NamedTuple):
+    cause: Cause
+    #: Worst first.
+    sites: tuple[str, ...]
+    figure: float = math.nan
+    detail: str = ""
+
+
+def unmixed(loop: Loop) -> np.ndarray:
+    """The coordinates that fall short of what can be trusted, worst first."""
+    if loop.precision is None:
+        return loop.space.watched
+    coordinates, is_local, found = loop.precision
+    shortfall = loop.goal.trusted.shortfall(found, is_local)
+    return coordinates[np.argsort(-shortfall, kind="stable")[: (shortfall > 1).sum()]]
+
+
+def divergent(loop: Loop) -> np.ndarray:
+    """If too many trajectories diverged, the globals that were unusual where they began."""
+    history, watched = loop.history, loop.space.watched
+    if not len(history) or history.divergent_share <= loop.goal.divergent_share:
+        return watched[:0]
+    values = history.offsets()[..., np.searchsorted(history.kept, watched)]
+    with np.errstate(all="ignore"):
+        distance = np.abs(values - np.median(values, (0, 1))) / values.std((0, 1))
+    score = np.nan_to_num(distance[history.diverged()].sum(0)) / max(history.diverged().sum(), 1)
+    return watched[score >= min(score.max(), _UNUSUAL)]
+
+
+def judge(loop: Loop) -> tuple[Doubt, ...]:
+    """Under ranks, all get the same doubts."""
+
+    def names(coordinates: np.ndarray) -> tuple[str, ...]:
+        own = [sites_of(loop.space.layout.sizes, np.array([c]))[0] for c in coordinates]
+        return tuple(dict.fromkeys(own if loop.interrupted else sum(ranks.gather(own), [])))
+
+    ranks = loop.space.ranks
+    ess = float(loop.precision.mixing.ess.min()) if loop.precision else 0.0
+    if loop.interrupted:
+        sites = names(np.append(unmixed(loop), loop.space.watched))
+        return (Doubt(Cause.INTERRUPTED, sites, ess),)
+    doubts = (
+        Doubt(Cause.SLOW, names(unmixed(loop)), -float(ranks.max(-ess))),
+        Doubt(Cause.DIVERGENCES, names(divergent(loop)), loop.history.divergent_share),
+    )
+    return tuple(doubt for doubt in doubts if doubt.sites)

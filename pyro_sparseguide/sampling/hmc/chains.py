@@ -1,0 +1,190 @@
+"""The moves of an ensemble of chains, and their tuning."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...graph.lanes import LANES
+from ..reparam.conditional import Conditional
+from ..reparam.layers import Layer, Whitening
+from ..space import Space
+from .mass import MassMatrix
+from .trajectories import Dynamics, State, Trajectory
+
+_UNSTABLE = 8.0  # an energy error past which the step was too long for the place
+_SHORTER, _RETRIES = 4, 2  # of the step, in each further attempt at an unstable trajectory
+_ACCEPTANCE = 0.8
+_RETRY_PENALTY = 3.0  # as lost acceptance, since retries are dear
+_QUARTER_TURN = math.pi / 2  # which takes a Gaussian draw to an independent one
+_LONGEST = 16.0  # turning for longer no more than doubles back
+_MOST_LEAPS = 256  # so that a collapsing step size cannot spend the budget on one trajectory
+_JITTER = (0.7, 1.25)  # of each chain's step, so that no period or narrow place traps it
+_SANE = 0.01  # nats of energy error for each coordinate
+_LOST = 6  # refusals in a row, which a chain in the posterior's bulk all but never meets
+_REACH = 60.0  # the SDs that a jump may span, from one up
+_SETTLED = 1.4  # the factor by which noise alone may change a global's mass in a window
+
+
+class Chains:
+    """
+    :param conditionals: the change of variables. Without any, the fitted Gaussian whitens.
+    :param points: a column for each chain. Their number is a multiple of ``LANES``.
+    """
+
+    def __init__(self, space: Space, conditionals: list[Conditional], points: np.ndarray) -> None:
+        self.space, self.count, q = space, points.shape[1], space.gaussian
+        centre, sd = np.zeros(space.dim), np.ones(space.dim)
+        layers: Sequence[Layer] = conditionals or [Whitening(q, space.counted)]
+        self.conditionals, self._jumping = conditionals, space.watched
+        if conditionals:
+            given = np.delete(
+                np.arange(space.dim), np.concatenate([c.mapped for c in conditionals])
+            )
+            centre[given], sd[given] = q.loc[given], q.sd[given]
+            self._jumping = np.intersect1d(given, space.watched)
+        self.dynamics = Dynamics(space, layers, MassMatrix(space, centre, sd))
+        self.state = self.dynamics.locate(points)
+        self.step_size, self.duration = min(2.5 * space.size**-0.15, 1.0), _QUARTER_TURN
+        #: Batched gradients so far.
+        self.gradients = 0
+        self._jumps = 0
+        self._tuned, self._refusals = 0, np.zeros(self.count, int)
+        self._travel = np.zeros((3, len(space.watched)))
+        self._rescue(~(np.isfinite(self.state.value) & self.allowed(self.state)))
+
+    def approach(self) -> bool:
+        """Accept any sane trajectory. Returns whether the chains have come near the posterior.
+
+        In many dimensions, all trajectories that start from the Gaussian would be refused.
+        """
+        path = self.dynamics.run(self.state, *self._plan())
+        sane = (path.error < max(_SANE * self.space.size, 2)) & self.allowed(path.end)
+        self.state.put(sane, path.end.take(np.flatnonzero(sane)))
+        low, drift, high = np.quantile(path.error.clip(-1e9, 1e9), [0.16, 0.5, 0.84])
+        # The errors share a drift. Their spread grows as the step's square.
+        self.step_size *= np.clip(((high - low) / 2 + 1e-9) ** -0.5, 0.4, 1)
+        return bool(abs(drift) < 2)
+
+    def sweep(self, warming: bool = False) -> np.ndarray:
+        """One trajectory and one jump. Returns which chains diverged at every step size."""
+        space, start, (momentum, size, leaps) = self.space, self.state, self._plan()
+        path = self.dynamics.run(start, momentum, size, leaps)
+        unstable = (path.error > _UNSTABLE) | (path.error < -_UNSTABLE) & (not warming)
+        moved = self._accepted(path) & ~unstable
+        self._observe(path, moved, size * leaps)
+        chance = np.exp(-path.error.clip(0)).mean()
+        self._tune(max(chance - _RETRY_PENALTY * unstable.mean(), 0.0))
+        self.state = path.end
+        self.state.put(~moved, start.take(np.flatnonzero(~moved)))
+        if unstable.any() and not warming:
+            unstable = self._retry(start, momentum, size, leaps, unstable)
+        self._refusals = (self._refusals + 1) * ~moved
+        if warming:
+            self._rescue(self._refusals >= _LOST)
+        if len(self._jumping) and space.common.random() < leaps / 8 * min(
+            1, 0.2 + 8 / (1 + self._jumps)
+        ):
+            self._jumps += 1
+            self._jump()
+        return unstable
+
+    def adapt(self) -> bool:
+        """Learn from the sweeps since the last call. Returns whether little had to change."""
+        change, (squares, growth, spread) = self.dynamics.mass.learn(), self._travel
+        self.state = self.dynamics.locate(self.state.points)
+        if change > _SETTLED:
+            self._tuned = min(self._tuned, 2)
+        elif len(squares):
+            # A Gaussian coordinate has squares = 2 (1 - correlation), in units of its variance.
+            jumps = squares / spread
+            weights = jumps**-3 / (jumps**-3).sum()
+            slowest, elasticity = weights @ jumps, weights @ (growth / squares)
+            if slowest < 0.9 and elasticity > 0.7:
+                self.duration = min(1.4 * self.duration, _LONGEST)
+            elif elasticity < 0.3:
+                self.duration = max(self.duration / 1.25, _QUARTER_TURN)
+        self._travel[:] = 0
+        return change < _SETTLED
+
+    def _plan(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """A momentum, each chain's step, and their number."""
+        rng = self.space.common
+        leaps = min(math.ceil(self.duration / self.step_size - rng.random()), _MOST_LEAPS) or 1
+        size = min(self.duration / leaps, self.step_size * _JITTER[1])
+        self.gradients += leaps
+        return self.space.noise(self.count).T, size * rng.uniform(*_JITTER, size=self.count), leaps
+
+    def _accepted(self, path: Trajectory) -> np.ndarray:
+        luck = self.space.common.standard_exponential(len(path.error))
+        return (path.error < luck) & self.allowed(path.end)
+
+    def allowed(self, state: State) -> np.ndarray | bool:
+        return self.space.region is None or self.space.region(state.points.T)
+
+    def _retry(
+        self, start: State, momentum: np.ndarray, size: np.ndarray, leaps: int, left: np.ndarray
+    ) -> np.ndarray:
+        """Follow unstable trajectories again in shorter steps (delayed rejection).
+
+        That takes chains into a neck or a tail that the usual step cannot enter. For detailed
+        balance, the way back must be unstable at all the longer steps too.
+        """
+        left = left.copy()
+        for retry in range(1, _RETRIES + 1):
+            if not (count := left.sum()):
+                break
+            chains = np.resize(np.flatnonzero(left), -(-count // LANES) * LANES)
+            steps = [(size[chains] / _SHORTER**k, leaps * _SHORTER**k) for k in range(retry + 1)]
+            path = self.dynamics.run(start.take(chains), momentum.take(chains, 1), *steps.pop())
+            stable = np.abs(path.error) < _UNSTABLE
+            moved = self._accepted(path) & stable
+            for longer in steps:
+                if moved[:count].any():
+                    back = self.dynamics.run(path.end, -path.momentum, *longer)
+                    moved &= np.abs(back.error) > _UNSTABLE
+            taken = np.flatnonzero(moved[:count])
+            self.state.put(chains[taken], path.end.take(taken))
+            left[chains[:count]] = ~stable[:count]
+            self.gradients += leaps * _SHORTER**retry * len(chains) // self.count
+        return left
+
+    def _jump(self) -> None:
+        """Move one global of each chain a long way, with the other variables kept.
+
+        It finds a far mode or tail of a scale, which no trajectory would reach.
+        """
+        rng, mass, chains = self.space.common, self.dynamics.mass, np.arange(self.count)
+        chosen = rng.choice(self._jumping, self.count)
+        reach = _REACH ** rng.random(self.count) * rng.choice([-1, 1], self.count)
+        y = self.state.y.copy()
+        mass.linear.place(y)
+        y[chosen, chains] += reach
+        mass.linear.locate(y)
+        tried = self.dynamics.at(y)
+        moved = self.state.value - tried.value < rng.standard_exponential(self.count)
+        taken = np.flatnonzero(moved & self.allowed(tried))
+        self.state.put(taken, tried.take(taken))
+
+    def _observe(self, path: Trajectory, moved: np.ndarray, duration: np.ndarray) -> None:
+        y, gradient = path.last
+        self.dynamics.mass.observe(*(x if moved.all() else x[:, moved] for x in (y, gradient)))
+        watched = self.space.watched
+        start, end = self.state.y[watched], path.end.y[watched][:, moved]
+        travel = end - start[:, moved]
+        self._travel[0] += (travel**2).sum(1)
+        self._travel[1] += 2 * (travel * path.momentum[watched][:, moved]) @ duration[moved]
+        self._travel[2] += (start * start) @ moved
+
+    def _tune(self, acceptance: float) -> None:
+        """A Robbins-Monro update."""
+        self._tuned += 1
+        self.step_size *= math.exp(1.5 * (acceptance - _ACCEPTANCE) / self._tuned**0.6)
+        self.step_size = min(self.step_size, _QUARTER_TURN)
+
+    def _rescue(self, lost: np.ndarray) -> None:
+        """Move the chains that began where no step is accepted to where others are."""
+        sound = np.flatnonzero(~lost & (self._refusals == 0))
+        if lost.any() and len(sound):
+            self.state.put(lost, self.state.take(self.space.common.choice(sound, lost.sum())))
+            self._refusals[lost] = 0

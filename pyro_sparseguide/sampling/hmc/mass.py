@@ -1,0 +1,114 @@
+"""The mass matrix, as the Gaussian that HMC rotates exactly. It is dense in the globals alone."""
+
+import copy
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...linalg.gaussian import Gaussian
+from ...linalg.pattern import Pattern
+from ..reparam.layers import Whitening
+from ..reparam.marginal import Marginals
+from ..space import Space
+
+_MOST_DENSE = 64  # globals; the few draws of a warm-up cannot tell the covariance of more
+_ALL_DENSE = 24  # a model this small has its whole covariance learned
+#: Pseudo-draws that hold the present scales, so that a short window cannot add much noise.
+_PRIOR_DRAWS = 4
+_MOST_CHANGE = 1e3  # of a scale in one window, which chains that stood still would exceed
+_MOST_DRAWS = 3000  # that are learned from at a time
+
+
+class MassMatrix:
+    """From standard normal ``y`` to ``z``: ``linear``, and then for the globals ``marginals``.
+
+    :param centre: with ``sd``, a first guess at the law of each ``z``.
+    """
+
+    linear: Whitening
+
+    def __init__(self, space: Space, centre: np.ndarray, sd: np.ndarray) -> None:
+        small = space.dim <= _ALL_DENSE and space.ranks.size == 1
+        self._dense = dense = np.arange(space.dim) if small else space.watched[-_MOST_DENSE:]
+        rest, block = np.delete(np.arange(space.dim), dense), Pattern.dense(len(dense))
+        self._pattern = Pattern(
+            np.append(np.arange(len(rest)), len(rest) + block.starts),
+            np.append(np.arange(len(rest)), len(rest) + block.rows),
+            np.append(rest, dense),
+        )
+        self._counted, normal = space.counted, ndtri((np.arange(200) + 0.5) / 200)
+        self.marginals = Marginals(dense, centre[dense, None] + sd[dense, None] * normal)
+        centre, sd = centre.copy(), sd.copy()
+        centre[dense], sd[dense] = 0, 1
+        self._set(centre, sd, np.eye(len(dense)))
+
+    def observe(self, y: np.ndarray, gradient: np.ndarray) -> None:
+        """Both have a column for each draw."""
+        self._count += y.shape[1]
+        for k, x in enumerate((y, gradient)):
+            self._sums[k] += x @ np.ones(x.shape[1])
+            self._squares[k] += np.einsum("ij,ij->i", x, x)
+        self._new.append(np.array([y[self._dense], gradient[self._dense]]))
+
+    def learn(self) -> float:
+        """Move to the Gaussian whose gradients best match those observed.
+
+        Its covariance is the geometric mean of the draws' and the inverse of the gradients', which
+        has no noise at all where the posterior is Gaussian. Returns the largest factor of change
+        among the globals.
+        """
+        count, dense = self._count, self._dense
+        if count < 8:
+            return np.inf
+        means = self._sums / count
+        variances = (self._squares / count - means**2).clip(0)
+        prior = np.sqrt(variances.prod(0)) * _PRIOR_DRAWS / count + 1e-300
+        ratio = ((variances[0] + prior) / (variances[1] + prior)) ** 0.25
+        ratio = np.nan_to_num(ratio, nan=1).clip(1 / _MOST_CHANGE, _MOST_CHANGE)
+        centre = self.linear.q.place(np.nan_to_num(means[0] + ratio**2 * means[1]))
+        old = self._root
+        seen = self._reshape(np.concatenate(self._new, 2)[..., -_MOST_DRAWS:])
+        seen = np.stack([np.linalg.solve(old, seen[0]), old.T @ seen[1]])
+        means, count = seen.mean(2), seen.shape[2]
+        block = seen @ seen.swapaxes(1, 2) / count - means[..., None] * means[:, None]
+        variances = block.diagonal(0, 1, 2)
+        ridge = (variances * len(dense) + np.sqrt(variances.prod(0)) * _PRIOR_DRAWS) / count
+        block = block + np.eye(len(dense)) * ridge[:, None]
+        half = _power(block[1], 0.5)
+        back = np.linalg.inv(half)
+        covariance = back @ _power(half @ block[0] @ half, 0.5) @ back
+        root = _power(covariance, 0.5, 1 / _MOST_CHANGE**2, _MOST_CHANGE**2)
+        centre[dense] = old @ (means[0] + root @ root @ means[1])
+        self._set(centre, self._sd * ratio, old @ root)
+        return float(np.exp(np.abs(np.log(ratio[dense])).max(initial=0)))
+
+    def _reshape(self, seen: np.ndarray) -> np.ndarray:
+        """Fit the marginals anew. Returns the globals and their gradients as these take them."""
+        old, dense = copy.copy(self.marginals), self._dense
+        old.coordinates = np.arange(len(dense))
+        x = self._root @ seen[0] + self.linear.q.loc[dense, None]
+        old.place(x)
+        gradient = (np.linalg.solve(self._root.T, seen[1]) - old.last[1]) / old.last[0]
+        new = Marginals(old.coordinates, x)
+        new.locate(x)
+        new.place(x.copy())
+        new.pull(gradient)
+        new.coordinates, self.marginals = dense, new
+        return np.stack([x, gradient])
+
+    def _set(self, centre: np.ndarray, sd: np.ndarray, root: np.ndarray) -> None:
+        """:param root: any square root of the dense block's covariance."""
+        size, q = len(root), Gaussian.diagonal(centre, self._pattern, sd)
+        upper = np.asarray(np.linalg.qr(np.linalg.inv(root), mode="r"))
+        upper *= np.sign(upper.diagonal())[:, None]
+        q.values[q.dim - size :] = upper[np.triu_indices(size)]
+        self.linear, self._root, self._sd = Whitening(q, self._counted), np.linalg.inv(upper), sd
+        self._count, self._new = 0, list[np.ndarray]()
+        self._sums, self._squares = np.zeros((2, 2, q.dim))
+
+
+def _power(
+    matrix: np.ndarray, power: float, least: float = 1e-30, most: float = 1e30
+) -> np.ndarray:
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix))
+    return vectors * values.clip(least, most) ** power @ vectors.T
