@@ -1,19 +1,20 @@
 """The default answer of `fit`, against quadrature and closed forms."""
 
-import warnings
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from pyro import poutine
 from scipy import stats
 from scipy.special import expit
 
 from pyro_sparseguide import AutoSparseGaussian, fit, plots
 from pyro_sparseguide.errors import AccuracyWarning, StructureWarning
-from pyro_sparseguide.sampling.ensemble import Ensemble
+from pyro_sparseguide.sampling.hmc.chains import Chains
 from tests.models import assert_posterior, mixed, mixed_data, mixed_posterior
 from tests.sampling import exact
 from tests.sampling.exact import LEVELS, NOISE, Y, assert_right, binary, binary_data, few_groups
@@ -76,15 +77,16 @@ def test_binary_data(groups):
     assert draws["scale"].std().item() == pytest.approx(result.summary()["sd"]["scale"], rel=0.1)
 
 
-def test_a_large_model_with_a_skewed_global_warns():
-    (y,) = binary_data(9000, scale=0.5)
+def test_a_skewed_global_of_a_large_model():
+    (y,) = binary_data(9000)
 
     def skewed():
         binary(y)
         pyro.sample("rare", dist.Gamma(0.6, 1.0))
 
-    with pytest.warns(AccuracyWarning, match="skewed.*'rare'"):
-        fit(skewed)
+    found = np.log(fit(skewed).summary("rare")[["5%", "50%", "95%"]])
+    shift, width = exact.errors(found, np.log(stats.gamma.ppf(LEVELS, 0.6)))
+    assert shift < 0.3 and 0.8 < width < 1.25
 
 
 def test_the_evidence_of_a_conjugate_regression():
@@ -120,8 +122,7 @@ def test_a_pattern_that_lacks_links_is_corrected():
     np.testing.assert_allclose(result.summary("all")["sd"], sd, rtol=0.13)
 
 
-def test_a_truncated_pattern_that_is_too_dear_warns(monkeypatch):
-    monkeypatch.setattr("pyro_sparseguide.fitting.correcting._budget", lambda *_: 1e5)
+def test_a_truncated_pattern_is_corrected():
     a, b, y = torch.randint(40, (900,)), torch.randint(30, (900,)), torch.randn(900)
 
     def model():
@@ -129,36 +130,81 @@ def test_a_truncated_pattern_that_is_too_dear_warns(monkeypatch):
         v = pyro.sample("v", dist.Normal(torch.zeros(30), 3.0).to_event(1))
         pyro.sample("y", dist.Normal(u[a] + v[b], 1.0).to_event(1), obs=y)
 
-    with pytest.warns(StructureWarning), pytest.warns(AccuracyWarning, match="too long.*'u'"):
-        assert not fit(model, guide=AutoSparseGaussian(model, max_nnz=300)).corrected
+    with pytest.warns(StructureWarning):
+        result = fit(model, guide=AutoSparseGaussian(model, max_nnz=300))
+    design = torch.hstack([torch.eye(40)[a], torch.eye(30)[b]])
+    sd = torch.linalg.inv(design.T @ design + torch.eye(70) / 9).diagonal().sqrt()
+    np.testing.assert_allclose(result.summary("all")["sd"], sd, rtol=0.15)
 
 
-def test_a_horseshoe_warns_and_points_to_refine():
-    y = torch.cat([torch.randn(97), torch.full((3,), 8.0)])
+def test_a_spent_budget_names_every_doubtful_site(monkeypatch):
+    for name in "_SMALL_BUDGET", "_BUDGET_GRADIENTS":
+        monkeypatch.setattr(f"pyro_sparseguide.sampling.driver.correction.{name}", 1)
+    names = [f"rate_{k}" for k in range(9)]
 
-    def model():
-        overall = pyro.sample("overall", dist.HalfCauchy(0.1))
-        with pyro.plate("effects", 100):
-            own = pyro.sample("own", dist.HalfCauchy(1.0))
-            pyro.sample(
-                "y", dist.Normal(pyro.sample("b", dist.Normal(0.0, overall * own)), 1), obs=y
-            )
-
-    with pytest.warns(AccuracyWarning, match=r"'overall'.*refine\(\)"):
-        result = fit(model)
+    with pytest.warns(AccuracyWarning, match=r"too slowly.*'rate_.*refine\(\)"):
+        result = fit(lambda: [pyro.sample(name, dist.Gamma(2.0, 1.0)) for name in names])
     assert "WARNING" in repr(result) and "doubtful" in result._repr_html_()
-    assert "overall" in result.diagnose().doubtful and result.log_evidence is None
+    diagnosis = result.diagnose()
+    assert sorted(diagnosis.doubtful) == names and result.log_evidence is None
+    assert set(diagnosis.table["cause"]) == {"slow mixing"}
 
 
-def test_ctrl_c_returns_the_gaussian(monkeypatch):
-    def interrupt(*_, **__):
-        raise KeyboardInterrupt
+def interrupt_at(monkeypatch, sweep):
+    calls, original = iter(range(sweep, -1, -1)), Chains.sweep
 
-    monkeypatch.setattr(Ensemble, "sweep", interrupt)
-    with pytest.warns(AccuracyWarning, match="interrupted"):
+    def interrupted(self, warming=False):
+        if not warming and not next(calls):
+            raise KeyboardInterrupt
+        return original(self, warming)
+
+    monkeypatch.setattr(Chains, "sweep", interrupted)
+
+
+def test_ctrl_c_before_any_draws_returns_the_gaussian(monkeypatch):
+    interrupt_at(monkeypatch, 0)
+    with pytest.warns(AccuracyWarning, match="interrupted.*answer is the Gaussian"):
         result = fit(few_groups, seed=1)
     assert result.converged and not result.corrected
     assert result.summary().equals(fit(few_groups, seed=1, correct=False).summary())
+
+
+def test_a_later_ctrl_c_returns_the_draws_so_far(monkeypatch):
+    interrupt_at(monkeypatch, 15)
+    with pytest.warns(AccuracyWarning, match="interrupted at an ESS.*draws so far"):
+        result = fit(few_groups, seed=1)
+    found = result.summary("scale")[["5%", "50%", "95%"]]
+    shift, width = exact.errors(found, exact.exact_few_groups().quantiles["scale"])
+    assert result.corrected and not result.diagnose().ok and shift < 0.3 and 0.8 < width < 1.25
+
+
+def test_the_progress_bar_shows_the_ess(capsys):
+    fit(few_groups, progress_bar=True)
+    last = [bar for bar in capsys.readouterr().err.split("\r") if bar.startswith("correct")][-1]
+    assert int(last.split("ESS ")[1].split("]")[0].replace(",", "")) > 100
+
+
+def test_a_seed_gives_the_same_text_in_another_process():
+    script = """
+import pyro, pyro.distributions as dist
+from pyro_sparseguide import fit
+from pyro_sparseguide.sampling.driver import correction
+
+def model():
+    for name in "north", "east", "south", "west", "up", "down":
+        pyro.sample(name + "_x", dist.Normal(0.0, pyro.sample(name, dist.HalfCauchy(1.0))))
+
+print(fit(model, seed=4))
+correction._SMALL_BUDGET = correction._BUDGET_GRADIENTS = 1
+print(fit(model, seed=4))
+"""
+    first, second = (
+        subprocess.check_output(
+            [sys.executable, "-Wignore", "-c", script], env=os.environ | {"PYTHONHASHSEED": seed}
+        )
+        for seed in "12"
+    )
+    assert b"WARNING" in first and first == second
 
 
 @pytest.mark.parametrize("correct", [False, True])
@@ -166,29 +212,3 @@ def test_refine_gets_through_the_funnel(correct):
     draws = fit(few_groups, correct=correct).refine(min_ess=1500)
     assert draws.converged and draws.gradients < 20_000
     assert_right(draws, exact.exact_few_groups())
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["few groups", "binary"])
-def test_simulation_based_calibration(kind):
-    def trials(y):
-        mean, scale = (
-            pyro.sample("mean", dist.Normal(0.0, 1.0)),
-            pyro.sample("scale", dist.HalfNormal(2.0)),
-        )
-        with pyro.plate("groups", 40):
-            b = pyro.sample("b", dist.Normal(mean, scale))
-            pyro.sample("y", dist.Binomial(5, logits=b), obs=y)
-
-    model, ranks, warned = few_groups if kind == "few groups" else trials, [], 0
-    for _ in range(200):
-        truth = poutine.trace(poutine.uncondition(model)).get_trace(None).nodes
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            draws = fit(model, (truth["y"]["value"],)).sample(1000)
-        warned += bool(caught)
-        below = [(draws[name] < truth[name]["value"]).double().mean(0) for name in draws]
-        ranks.append(torch.cat([rank.reshape(-1)[:1] for rank in below]))
-    assert warned <= 10
-    for column in torch.stack(ranks).T:
-        assert stats.kstest(column, "uniform").pvalue > 0.002

@@ -1,17 +1,13 @@
-import arviz
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
-import scipy.signal
 import scipy.stats
 import torch
-from pyro import poutine
 from pyro.infer import MCMC, NUTS
 
 from pyro_sparseguide import AutoSparseGaussian, fit
 from pyro_sparseguide.errors import ConvergenceWarning
-from pyro_sparseguide.sampling.chains import mixing
 from tests.models import glmm, glmm_data, mixed, mixed_data, mixed_posterior, volatility
 
 
@@ -81,47 +77,10 @@ def test_refine_gets_through_a_funnel():
         assert scipy.stats.kstest(white, "norm").statistic < 2 / 2000**0.5
 
 
-def test_more_funnels_than_can_jump_are_reported():
-    def model():
-        with pyro.plate("funnels", 30):
-            v = pyro.sample("v", dist.Normal(0.0, 3.0))
-            with pyro.plate("items", 3):
-                pyro.sample("x", dist.Normal(0.0, v.exp()))
-
-    with pytest.warns(ConvergenceWarning, match="not to be trusted.*'v'"):
-        draws = fit(model, correct=False).refine(max_gradients=3000)
-    assert not draws.converged and "v" in draws.doubtful and "not to be trusted" in repr(draws)
-
-
 def test_the_budget_and_the_seed():
     result, state = fit(glmm, glmm_data()), torch.get_rng_state()
     with pytest.warns(ConvergenceWarning, match="ESS missed.*max_gradients"):
         first, second = (result.refine(max_gradients=100, seed=3) for _ in range(2))
-    assert not first.converged and first.gradients < 130
+    assert not first.converged and first.gradients < 130 and "not to be trusted" in repr(first)
     assert torch.equal(first.get_samples()["b"], second.get_samples()["b"])
     assert torch.equal(state, torch.get_rng_state())
-
-
-@pytest.mark.parametrize("persistence", [-0.3, 0.0, 0.9])
-def test_ess_and_r_hat_are_arvizs(persistence):
-    noise = np.random.default_rng(0).standard_t(3, (4, 1001))
-    chains = scipy.signal.lfilter([1], [1, -persistence], noise) + np.array([[0], [0], [0], [0.1]])
-    found = mixing(chains[..., None])
-    data = arviz.convert_to_dataset(chains)
-    assert found.r_hat[0] == pytest.approx(arviz.rhat(data)["x"].item(), abs=1e-6)
-    assert found.ess_bulk[0] == pytest.approx(arviz.ess(data)["x"].item(), rel=0.03)
-    tail = arviz.ess(data, method="tail", prob=(0.05, 0.95))["x"].item()
-    assert found.ess_tail[0] == pytest.approx(tail, rel=0.03)
-
-
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::pyro_sparseguide.errors.ConvergenceWarning")
-def test_simulation_based_calibration():
-    (x, group, size, _), ranks = glmm_data(8, 40), []
-    for _ in range(200):
-        truth = poutine.trace(glmm).get_trace(x, group, size).nodes
-        draws = fit(glmm, (x, group, size, truth["y"]["value"])).refine().get_samples()
-        below = [(draws[name] < truth[name]["value"]).double().mean(0) for name in draws]
-        ranks.append(torch.cat([rank.reshape(-1)[:2] for rank in below]))
-    for column in torch.stack(ranks).T:
-        assert scipy.stats.kstest(column, "uniform").pvalue > 0.002

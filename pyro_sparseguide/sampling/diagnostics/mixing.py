@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ...linalg.jit import kernel
+from ...linalg.jit import bare_kernel, kernel
 
 SDS_IN_INTERVAL = 3.29
 _LEVELS = np.array([0.05, 0.5, 0.95])
@@ -75,9 +75,21 @@ def _normal_scores(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """And each coordinate's draws in order."""
     flat = series.reshape(len(series), series.shape[1] * series.shape[2])
     order, scores, count = flat.argsort(1), np.empty(flat.shape), flat.shape[1]
-    order += count * np.arange(len(flat))[:, None]
-    scores.ravel()[order] = ndtri((np.arange(count) + 5 / 8) / (count + 1 / 4))
-    return scores.reshape(series.shape), flat.take(order)
+    ordered = np.take_along_axis(flat, order, 1)
+    _score(ordered, order, ndtri((np.arange(2 * count) / 2 + 5 / 8) / (count + 1 / 4)), scores)
+    return scores.reshape(series.shape), ordered
+
+
+@bare_kernel
+def _score(ordered: np.ndarray, order: np.ndarray, by_halves: np.ndarray, out: np.ndarray) -> None:
+    """Ties, which every refused move makes, share their mean rank."""
+    for i in range(len(order)):
+        first = 0
+        for last in range(order.shape[1]):
+            if last + 1 == order.shape[1] or ordered[i, last + 1] != ordered[i, last]:
+                for k in range(first, last + 1):
+                    out[i, order[i, k]] = by_halves[first + last]
+                first = last + 1
 
 
 def _quantiles(ordered: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -104,14 +116,16 @@ def _geyer(series: np.ndarray, within: np.ndarray, total: np.ndarray, out: np.nd
     for i in range(len(series)):
         out[i], least = -1.0 if total[i] > 0 else np.nan, 2.0
         for first in range(0, length - 1 if total[i] > 0 else 0, 2):
-            pair = 0.0 if first else 1.0
+            pair = even = 0.0 if first else 1.0
             for lag in range(first if first else 1, first + 2):
                 products = 0.0
                 for c in range(chains):
                     for k in range(np.uint64(length - lag)):
                         products += series[i, c, k] * series[i, c, k + np.uint64(lag)]
                 pair += 1 - (within[i] - products / (chains * length)) / total[i]
+                even = pair if lag == first else even
             if pair <= 0:
+                out[i] += even if even > 0 else 0.0
                 break
             least = pair if pair < least else least
             out[i] += 2 * least

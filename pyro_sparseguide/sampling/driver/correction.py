@@ -83,7 +83,7 @@ def _evidence_if_exact(space: Space) -> float | None:
 def _gaussian_stands(loop: Loop, draws: WeightedDraws) -> bool:
     """Whether the draws show nothing but their own noise, which the Gaussian is free of."""
     assert loop.precision is not None
-    space, (coordinates, is_local, found) = loop.space, loop.precision
+    space, (coordinates, is_local, found, _) = loop.space, loop.precision
     q, levels = space.gaussian, ndtri([0.05, 0.5, 0.95])[:, None]
     own = q.loc[coordinates] + q.sd[coordinates] * levels
     span = found.quantiles[2] - found.quantiles[0]
@@ -95,6 +95,7 @@ def _gaussian_stands(loop: Loop, draws: WeightedDraws) -> bool:
     if draws.remainder or not close[~is_local].all():
         return False
     white = (draws.values(draws.coordinates) - q.loc) / q.sd
-    moments = np.abs([white.mean(0), ((white**2).mean(0) - 1) / 2, (white**3).mean(0) / 4])
+    first, second, third = ((x * white).mean(0) for x in (1, white, white * white))
+    moments = np.abs([first, (second - 1) / 2, (third - 3 * first) / 4])
     apart = (moments > 3.5 / found.ess.min() ** 0.5).any(0)
     return bool(space.ranks.sum(apart.sum()) <= 0.01 * space.size)

@@ -19,12 +19,23 @@ class Bar(NamedTuple):
     #: The work up to which it is sought.
     worth: float = np.inf
 
-    def shortfall(self, found: Mixing, is_local: np.ndarray) -> np.ndarray:
+
+class Precision(NamedTuple):
+    #: The globals, and then the slowest locals.
+    coordinates: np.ndarray
+    is_local: np.ndarray
+    mixing: Mixing
+    #: The ESS that does for any width. The interval of a very heavy tail is never sharp.
+    ample: float
+
+    def shortfall(self, bar: Bar) -> np.ndarray:
         """By coordinate, about how many times longer the run must be."""
+        _, is_local, found, ample = self
         with np.errstate(all="ignore"):
-            wide = np.fmax(self.ess / found.ess, (found.width_error / self.width_error) ** 2)
-            needed = np.where(is_local, _LOCAL_SHARE * self.ess / found.ess, wide)
-            r_hat = np.where(is_local, max(self.r_hat, _LOCAL_R_HAT), self.r_hat)
+            sharp = np.fmin((found.width_error / bar.width_error) ** 2, ample / found.ess)
+            needed = np.fmax(bar.ess / found.ess, sharp)
+            needed = np.where(is_local, _LOCAL_SHARE * bar.ess / found.ess, needed)
+            r_hat = np.where(is_local, max(bar.r_hat, _LOCAL_R_HAT), bar.r_hat)
             return np.fmax(needed, (found.r_hat - 1) / (r_hat - 1))
 
 

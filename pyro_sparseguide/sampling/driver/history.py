@@ -24,7 +24,8 @@ class History:
             sampled = np.linspace(0, space.dim - 1, _SAMPLED_LOCALS).astype(int)
             self.kept, width = np.union1d(space.watched, sampled), _SAMPLED_LOCALS
         draws = _MOST_WHOLE / width if whole else min(_MOST_NUMBERS / width, _MOST_DRAWS)
-        self._room, self._thin = max(draws // chains, 8), 1
+        #: The sweeps that can be kept.
+        self.room, self._thin = max(draws // chains, 8), 1
         self.origin = space.gaussian.loc
         self._sweeps: list[tuple[np.ndarray, np.ndarray]] = []
         self._diverged = np.zeros(chains, bool)
@@ -52,7 +53,7 @@ class History:
         if self.length % self._thin == 0:
             self._sweeps.append((offsets.T.astype(self._dtype, "C"), self._diverged))
             self._diverged = np.zeros(self._chains, bool)
-        if len(self) > self._room and len(self) % 2 == 0:
+        if len(self) > self.room and len(self) % 2 == 0:
             pairs = zip(self._sweeps[::2], self._sweeps[1::2])
             self._sweeps, self._thin = [(b[0], a[1] | b[1]) for a, b in pairs], 2 * self._thin
 

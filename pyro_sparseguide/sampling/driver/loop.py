@@ -1,7 +1,6 @@
 """Warm up, sample, measure, and go on or change the moves, until the goal is met."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -16,7 +15,7 @@ from ..hmc.chains import Chains
 from ..reparam.choice import conditional_layers, whitened_work
 from ..space import Space
 from ..weighted import WeightedDraws
-from .goal import Goal
+from .goal import Goal, Precision
 from .history import History
 
 _MOST_APPROACHES = 12
@@ -31,19 +30,13 @@ _CHEAP, _SMALL_WORK = 4.0, 3e5
 _DEAR_DRAW = 60  # gradients for an independent draw, at which other moves may do far better
 _LEAST_PRICE = 8  # and those that the best moves take
 _FAR = 3.0  # times the run so far, that is still needed
-_CAUTION = 2.0
+_AMPLE_ESS = 3000
+_CAUTION = 2.0  # on the price of chains that straighten no funnel
 _FUNNEL_SCORE = 0.5  # with less in every global, the Gaussian alone whitens well enough
 
 
-class Precision(NamedTuple):
-    #: The globals, and then the slowest locals.
-    coordinates: np.ndarray
-    is_local: np.ndarray
-    mixing: Mixing
-
-
 class Loop:
-    """:param start: a row for each of many draws from near the posterior."""
+    """Chains on ``space``, with the draws that they have made and how precise those are."""
 
     chains: Chains
 
@@ -72,7 +65,10 @@ class Loop:
         return rough.sample(count, space.common, np.arange(space.dim))
 
     def run(self, start: np.ndarray) -> None:
-        """Ctrl-C leaves the draws so far, with their precision if they are enough to have one."""
+        """Ctrl-C leaves the draws so far, with their precision if they are enough to have one.
+
+        :param start: a row for each of many draws from near the posterior.
+        """
         try:
             with np.errstate(all="ignore"):
                 self._begin(start)
@@ -143,7 +139,7 @@ class Loop:
         space, price, present = self.space, self.history.price(), self.chains
         if price < _DEAR_DRAW * whitened_work(space) or self._exhausted(0.5):
             return False
-        history = History(space, self.goal.chains, self.goal.whole)
+        history, rival = History(space, self.goal.chains, self.goal.whole), None
         if self._untried:
             conditional, draws = self._untried.pop(0), self.start(self.history.draws())
             layers = conditional_layers(space, draws, price / _LEAST_PRICE) if conditional else []
@@ -151,25 +147,24 @@ class Loop:
                 return self._try_other_moves()
             effort, rival = self.history.work, Chains(space, layers, present.state.points)
             self._warm_up(rival, space.spent + effort)
-            self._extend(rival, history, self.goal.least_sweeps // 2, space.spent + effort)
-            self._beaten.append((history.price(), rival))
+            if rival.least_price * (1 if conditional else _CAUTION) < _CAUTION * price:
+                self._extend(rival, history, self.goal.least_sweeps // 2, space.spent + effort)
+            self._beaten.append((history.price() if len(history) else np.inf, rival))
         # Without a conditional Gaussian, chains can look quick until they meet a funnel's neck.
         self._beaten.append((price, present))
         self._beaten.sort(key=lambda x: x[0] * (1 if x[1].conditionals else _CAUTION))
         _, self.chains = self._beaten.pop(0)
-        if self.chains is not present:
-            self.history = (
-                history
-                if len(history) and self.chains is rival
-                else History(space, self.goal.chains, self.goal.whole)
-            )
+        if self.chains is rival:
+            self.history = history
+        elif self.chains is not present:
+            self.history = History(space, self.goal.chains, self.goal.whole)
         return self.chains is not present
 
     def _needed(self, found: Precision, cost: float) -> float:
         """How many times longer the run should be, given what its draws have cost."""
         needed = (
             min(
-                self.space.ranks.max(bar.shortfall(found.mixing, found.is_local).max()),
+                self.space.ranks.max(found.shortfall(bar).max()),
                 (bar.worth - self.space.spent) / cost + 1,
             )
             for bar in self.goal.bars
@@ -190,7 +185,8 @@ class Loop:
         found = mixing(history.origin[coordinates] + offsets[..., places])
         found = _as_reported(found, coordinates[: len(watched)], self.space.layout)
         self._ess = found.ess[: len(watched)].min(initial=np.inf)
-        return Precision(coordinates, is_local[places], found)
+        ample = min(_AMPLE_ESS, history.room * self.goal.chains / 3)
+        return Precision(coordinates, is_local[places], found, ample)
 
 
 def _may_funnel(space: Space) -> bool:

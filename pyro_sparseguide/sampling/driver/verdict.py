@@ -35,8 +35,7 @@ def unmixed(loop: Loop) -> np.ndarray:
     """The coordinates that fall short of what can be trusted, worst first."""
     if loop.precision is None:
         return loop.space.watched
-    coordinates, is_local, found = loop.precision
-    shortfall = loop.goal.trusted.shortfall(found, is_local)
+    coordinates, shortfall = loop.precision.coordinates, loop.precision.shortfall(loop.goal.trusted)
     return coordinates[np.argsort(-shortfall, kind="stable")[: (shortfall > 1).sum()]]
 
 

@@ -53,6 +53,11 @@ class Chains:
         self._travel = np.zeros((3, len(space.watched)))
         self._rescue(~(np.isfinite(self.state.value) & self.allowed(self.state)))
 
+    @property
+    def least_price(self) -> float:
+        """The work of one chain's trajectory, for less than which no new draw can be had."""
+        return self.duration / self.step_size * (self.space.work + self.dynamics.work)
+
     def approach(self) -> bool:
         """Accept any sane trajectory. Returns whether the chains have come near the posterior.
 

@@ -46,7 +46,8 @@ class Trajectory(NamedTuple):
 class Dynamics:
     def __init__(self, space: Space, layers: Sequence[Layer], mass: MassMatrix) -> None:
         self.space, self.layers, self.mass = space, layers, mass
-        self._work = float(space.ranks.sum(sum(layer.work for layer in (mass.linear, *layers))))
+        #: That of the changes of variables, at each point.
+        self.work = float(space.ranks.sum(sum(layer.work for layer in (mass.linear, *layers))))
 
     def at(self, y: np.ndarray) -> State:
         x, space = self._place(y), self.space
@@ -87,7 +88,7 @@ class Dynamics:
         return [self.mass.linear, self.mass.marginals, *self.layers]
 
     def _place(self, y: np.ndarray) -> np.ndarray:
-        self.space.charge(y.shape[1], self._work)
+        self.space.charge(y.shape[1], self.work)
         x = aligned(len(y), y.shape[1], y)
         for layer in self._layers():
             layer.place(x)

@@ -20,7 +20,7 @@ _STEEPEST = 2.0  # the log slope, from that at the median
 class Marginals:
     """A layer that leaves all but some ``coordinates`` alone.
 
-    :param draws: a row for each of those coordinates; they are standard normal if it is empty.
+    :param draws: a row for each of those coordinates.
     """
 
     def __init__(self, coordinates: np.ndarray, draws: np.ndarray) -> None:

@@ -54,6 +54,6 @@ def mean_taylor_terms(
         for k, product in zip(colours, products):
             weight[colouring.entries(k)] = product[first[colouring.entries(k)]]
     slopes = engine.evaluate(draws, GRADIENT, summed=True)[1][0, mapped]
-    weight, kept = np.append(weight / (1 + (first == second)), slopes) / len(draws), slice(None)
+    weight = np.append(weight / (1 + (first == second)), slopes) / len(draws)
     first, second, kept = np.append(first, mapped), np.append(second, 0 * mapped + ONE), weight != 0
     return first[kept], second[kept], weight[kept]

@@ -1,0 +1,114 @@
+"""The changes of variables, against dense linear algebra and finite differences."""
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+from pyro_sparseguide import fit
+from pyro_sparseguide.graph.lanes import LANES
+from pyro_sparseguide.graph.simd import transposed
+from pyro_sparseguide.linalg.gaussian import Gaussian
+from pyro_sparseguide.results.spaces import open_space
+from pyro_sparseguide.sampling.hmc.chains import Chains
+from pyro_sparseguide.sampling.reparam.choice import conditional_layers
+from pyro_sparseguide.sampling.reparam.layers import Whitening
+from pyro_sparseguide.sampling.reparam.marginal import Marginals
+from tests.dense import random_factor, to_dense
+from tests.sampling import hierarchies
+
+MODELS = [
+    hierarchies.correlated_slopes,
+    hierarchies.scale_for_each_group,
+    hierarchies.non_centred_counts,
+    hierarchies.horseshoe,
+]
+STEP = 1e-6
+
+
+def placed(layer, z):
+    layer.place(x := z.copy())
+    return x
+
+
+def assert_consistent(layer, z, rng):
+    """Its volume, gradient and inverse are those of the map that it applies."""
+    nudges, slopes = STEP * np.eye(len(z))[..., None], rng.normal(size=z.shape)
+
+    def differences(f):
+        return np.array([f(z + nudge) - f(z - nudge) for nudge in nudges]) / (2 * STEP)
+
+    jacobians = differences(lambda z: placed(layer, z)).transpose(2, 0, 1)
+    gradient = differences(lambda z: (slopes * placed(layer, z)).sum(0) + layer.log_volume())
+    x = placed(layer, z)
+    np.testing.assert_allclose(np.linalg.slogdet(jacobians)[1], layer.log_volume(), atol=1e-5)
+    layer.pull(slopes)
+    np.testing.assert_allclose(slopes, gradient, rtol=1e-4, atol=1e-5)
+    layer.locate(x)
+    np.testing.assert_allclose(x, z, atol=1e-7)
+
+
+def chains_on(model, *args):
+    result = fit(model, args, correct=False)
+    space = open_space(result._record, 0, with_graph=True)
+    draws = space.gaussian.place(space.noise(32))
+    with np.errstate(all="ignore"):
+        return Chains(space, conditional_layers(space, draws, 1e7), transposed(draws[:LANES]))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_whitening_is_the_dense_map(seed):
+    (pattern, values), rng = random_factor(seed), np.random.default_rng(seed)
+    q = Gaussian(rng.normal(size=pattern.dim), pattern, values)
+    layer, z = Whitening(q, np.ones(q.dim, bool)), rng.normal(size=(q.dim, 2 * LANES))
+    expected = q.loc[:, None] + np.linalg.solve(to_dense(pattern, values).numpy().T, z)
+    np.testing.assert_allclose(placed(layer, z), expected)
+    assert_consistent(layer, z, rng)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_marginals_make_a_skewed_law_nearly_normal(seed):
+    rng = np.random.default_rng(seed)
+    draws = np.log(np.abs(rng.normal(size=(2, 4000)))) * [[1], [-3]]
+    assert_consistent(Marginals(np.array([2, 0]), draws), 2 * rng.normal(size=(3, LANES)), rng)
+    Marginals(np.arange(2), draws).locate(draws)
+    for row in np.quantile(draws, [0.025, 0.5, 0.975], axis=1).T:
+        np.testing.assert_allclose(row, [-1.96, 0, 1.96], atol=0.2)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_conditional_layers_are_consistent(model):
+    chains, rng = chains_on(model, model()), np.random.default_rng(0)
+    assert chains.conditionals
+    for layer in chains.conditionals:
+        layer.locate(z := chains.state.points.copy())
+        assert_consistent(layer, z, rng)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_trajectories_are_reversible_and_keep_their_energy(model):
+    chains = chains_on(model, model())
+    momentum, size = chains.space.noise(LANES).T, np.full(LANES, 1e-3)
+    out = chains.dynamics.run(chains.state, momentum, size, 100)
+    back = chains.dynamics.run(out.end, -out.momentum, size, 100)
+    assert np.abs(out.error).max() < 1e-3
+    np.testing.assert_allclose(back.end.points, chains.state.points, atol=1e-7)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_gaussian_latents_are_whitened_exactly_at_any_scale(centred):
+    y = torch.randn(15).cumsum(0)
+
+    def walk():
+        step, noise = pyro.sample("scales", dist.HalfNormal(torch.ones(2)).to_event(1))
+        x = pyro.sample("x", dist.Normal(torch.zeros(15), step if centred else 1.0).to_event(1))
+        pyro.sample(
+            "y", dist.Normal(x.cumsum(0) * (1 if centred else step), noise).to_event(1), obs=y
+        )
+
+    chains, rng = chains_on(walk), np.random.default_rng(0)
+    (layer,), z = chains.conditionals, rng.normal(size=(17, LANES))
+    z[:2] = rng.uniform(-5, 1, (2, 1))
+    logs = chains.space.density.value(transposed(placed(layer, z)))
+    assert np.ptp(logs + (z[2:] ** 2).sum(0) / 2) < 1e-5
