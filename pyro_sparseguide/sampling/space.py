@@ -49,7 +49,9 @@ class Space:
         self._own = np.random.Generator(np.random.SFC64([seed, 1, ranks.rank + 1]))
         #: The cost of one point's gradient, as a count that does not depend on the clock.
         self.work = float(ranks.sum(density.work + _VECTOR_WORK * self.dim))
-        self.size, self.spent = int(ranks.sum(self.counted.sum())), 0.0
+        self.size = int(ranks.sum(self.counted.sum()))
+        #: The work so far, and the batched gradients.
+        self.spent, self.gradients = 0.0, 0
 
     @property
     def tape(self) -> Rolled | None:

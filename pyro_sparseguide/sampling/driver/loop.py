@@ -13,6 +13,7 @@ from ..diagnostics.mismatch import measure_mismatch
 from ..diagnostics.mixing import Mixing, mixing, plain_r_hat
 from ..hmc.chains import Chains
 from ..reparam.choice import conditional_layers, whitened_work
+from ..reparam.conditional import Conditional
 from ..space import Space
 from ..weighted import WeightedDraws
 from .goal import Goal, Precision
@@ -27,12 +28,14 @@ _EXPANSION_DRAWS, _MANY = 32, 100_000
 _SKEWED = 5.0  # the upper half of a 90% interval over the lower
 #: The work allowed to a conditional Gaussian at first: over a gradient's, and besides.
 _CHEAP, _SMALL_WORK = 4.0, 3e5
-_DEAR_DRAW = 60  # gradients for an independent draw, at which other moves may do far better
+_DEAR_DRAW = 30  # gradients for an independent draw, at which other moves may do far better
 _LEAST_PRICE = 8  # and those that the best moves take
 _FAR = 3.0  # times the run so far, that is still needed
+_SHORT_STEPS = 5.0  # a conditional Gaussian that shortens the steps so much is misshapen
+_WORTH_A_CHANGE = 1.3  # of the price, since a change of moves discards the draws so far
 _AMPLE_ESS = 3000
 _CAUTION = 2.0  # on the price of chains that straighten no funnel
-_FUNNEL_SCORE = 0.5  # with less in every global, the Gaussian alone whitens well enough
+_FUNNEL_SCORE = 0.65  # with less in every global, the Gaussian alone whitens well enough
 
 
 class Loop:
@@ -46,15 +49,9 @@ class Loop:
         self.precision: Precision | None = None
         self._count = -(-goal.chains // LANES) * LANES
         self.interrupted, self._ess = False, 0.0
-        #: Whether each further change of variables to try has a conditional Gaussian.
-        self._untried = [True]
+        self._may_whiten, self._next_price = False, 2 * _DEAR_DRAW * whitened_work(space)
         #: The chains that lost a race, each with the price of its draws.
         self._beaten: list[tuple[float, Chains]] = []
-
-    @property
-    def gradients(self) -> int:
-        """Batched ones, warm-up included."""
-        return self.chains.gradients + sum(chains.gradients for _, chains in self._beaten)
 
     def start(self, rough: WeightedDraws | None) -> np.ndarray:
         """A row for each of some draws, from ``rough`` or else from the Gaussian."""
@@ -80,33 +77,36 @@ class Loop:
             self.precision = self._measure() if len(self.history) >= _LEAST_DRAWS else None
 
     def _begin(self, start: np.ndarray) -> None:
-        space = self.space
-        layers = (
-            conditional_layers(space, start, _CHEAP * whitened_work(space) + _SMALL_WORK)
-            if _may_funnel(space)
-            else []
-        )
-        self.chains = Chains(space, layers, transposed(start[: self._count]))
-        if layers:
-            self._untried.append(False)
+        """With a conditional Gaussian, if there is a cheap one and it does no harm."""
+        space, points = self.space, transposed(start[: self._count])
+        most = _CHEAP * whitened_work(space) + _SMALL_WORK
+        layers = conditional_layers(space, start, most) if _may_funnel(space) else []
+        self.chains = self._approached(layers, points, np.inf)
+        if layers and (enough := self.chains.step_size * _SHORT_STEPS) < 1:
+            plain = self._approached([], points, 2 * space.spent)
+            self.chains = plain if plain.step_size > enough else self.chains
+        self._may_whiten = bool(self.chains.conditionals)
         self._warm_up(self.chains, np.inf)
+
+    def _approached(self, layers: list[Conditional], points: np.ndarray, limit: float) -> Chains:
+        chains = Chains(self.space, layers, points)
+        for _ in range(_MOST_APPROACHES):
+            if chains.approach() or not self._may_warm(limit):
+                break
+        return chains
 
     def _warm_up(self, chains: Chains, limit: float) -> None:
         """Adapt in growing windows, until one changes little or ``space.spent`` is at the limit."""
-
-        def goes_on() -> bool:
-            self._report(self.gradients, self._ess)
-            return self.space.spent < limit and not self._exhausted(0.5)
-
-        for _ in range(_MOST_APPROACHES):
-            if chains.approach() or not goes_on():
-                break
         for window in itertools.count():
             for _ in range(round(max(_WINDOW_DRAWS / chains.count, 3) * _WINDOW_GROWTH**window)):
-                if goes_on():
+                if self._may_warm(limit):
                     chains.sweep(warming=True)
-            if chains.adapt() and window + 1 >= _LEAST_WINDOWS or not goes_on():
+            if chains.adapt() and window + 1 >= _LEAST_WINDOWS or not self._may_warm(limit):
                 return
+
+    def _may_warm(self, limit: float) -> bool:
+        self._report(self.space.gradients, self._ess)
+        return self.space.spent < limit and not self._exhausted(0.5)
 
     def _extend(self, chains: Chains, history: History, length: int, limit: float) -> None:
         while len(history) < _LEAST_DRAWS or (
@@ -114,13 +114,12 @@ class Loop:
         ):
             began, diverged = self.space.spent, chains.sweep()
             history.add(chains.state.points, diverged, self.space.spent - began)
-            self._report(self.gradients, self._ess)
+            self._report(self.space.gradients, self._ess)
 
     def _sample(self) -> None:
         length = self.goal.least_sweeps
-        if self._untried:  # poor moves show early
-            self._extend(self.chains, self.history, length // 2, np.inf)
-            self._try_other_moves()
+        self._extend(self.chains, self.history, length // 2, np.inf)
+        self._try_other_moves()  # poor ones show early
         while True:
             self._extend(self.chains, self.history, length, np.inf)
             self.precision, history = self._measure(), self.history
@@ -140,25 +139,35 @@ class Loop:
         if price < _DEAR_DRAW * whitened_work(space) or self._exhausted(0.5):
             return False
         history, rival = History(space, self.goal.chains, self.goal.whole), None
-        if self._untried:
-            conditional, draws = self._untried.pop(0), self.start(self.history.draws())
-            layers = conditional_layers(space, draws, price / _LEAST_PRICE) if conditional else []
-            if conditional and not layers:
-                return self._try_other_moves()
-            effort, rival = self.history.work, Chains(space, layers, present.state.points)
-            self._warm_up(rival, space.spent + effort)
-            if rival.least_price * (1 if conditional else _CAUTION) < _CAUTION * price:
+        if (layers := self._next_layers(price)) is not None:
+            effort = self.history.work
+            rival = self._approached(layers, present.state.points, limit := space.spent + effort)
+            self._warm_up(rival, limit)
+            if rival.least_price < price:
                 self._extend(rival, history, self.goal.least_sweeps // 2, space.spent + effort)
-            self._beaten.append((history.price() if len(history) else np.inf, rival))
+                self._beaten.append((history.price(), rival))
+        runners = [*self._beaten, (price / _WORTH_A_CHANGE, present)]
         # Without a conditional Gaussian, chains can look quick until they meet a funnel's neck.
-        self._beaten.append((price, present))
-        self._beaten.sort(key=lambda x: x[0] * (1 if x[1].conditionals else _CAUTION))
-        _, self.chains = self._beaten.pop(0)
-        if self.chains is rival:
-            self.history = history
-        elif self.chains is not present:
-            self.history = History(space, self.goal.chains, self.goal.whole)
-        return self.chains is not present
+        _, self.chains = min(runners, key=lambda x: x[0] * (1 if x[1].conditionals else _CAUTION))
+        if self.chains is present:
+            return False
+        self._beaten = [x for x in (*self._beaten, (price, present)) if x[1] is not self.chains]
+        fresh = History(space, self.goal.chains, self.goal.whole)
+        self.history = history if self.chains is rival else fresh
+        return True
+
+    def _next_layers(self, price: float) -> list[Conditional] | None:
+        """None at all, once; and then a conditional Gaussian about the draws, when it could pay."""
+        if self._may_whiten:
+            self._may_whiten = False
+            return []
+        if price < self._next_price:
+            return None
+        layers = conditional_layers(
+            self.space, self.start(self.history.draws()), price / _LEAST_PRICE
+        )
+        self._next_price = price * (_FAR if layers else 2)
+        return layers or None
 
     def _needed(self, found: Precision, cost: float) -> float:
         """How many times longer the run should be, given what its draws have cost."""
@@ -172,8 +181,8 @@ class Loop:
         return max(needed)
 
     def _exhausted(self, share: float = 1.0) -> bool:
-        goal = self.goal
-        return max(self.space.spent / goal.most_work, self.gradients / goal.most_gradients) > share
+        goal, space = self.goal, self.space
+        return max(space.spent / goal.most_work, space.gradients / goal.most_gradients) > share
 
     def _measure(self) -> Precision:
         history, watched = self.history, self.space.watched

@@ -42,4 +42,4 @@ def refine(
         draws, nowhere = start[:chains, None].repeat(4, 1), np.empty(0, int)
         return Run(draws, np.zeros((chains, 4), bool), 0, unmixed(loop), nowhere, True)
     draws, doubts = history.origin + history.offsets(), (unmixed(loop), divergent(loop))
-    return Run(draws, history.diverged(), loop.gradients, *doubts, loop.interrupted)
+    return Run(draws, history.diverged(), space.gradients, *doubts, loop.interrupted)

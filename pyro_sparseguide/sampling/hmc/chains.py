@@ -46,8 +46,6 @@ class Chains:
         self.dynamics = Dynamics(space, layers, MassMatrix(space, centre, sd))
         self.state = self.dynamics.locate(points)
         self.step_size, self.duration = min(2.5 * space.size**-0.15, 1.0), _QUARTER_TURN
-        #: Batched gradients so far.
-        self.gradients = 0
         self._jumps = 0
         self._tuned, self._refusals = 0, np.zeros(self.count, int)
         self._travel = np.zeros((3, len(space.watched)))
@@ -117,7 +115,7 @@ class Chains:
         rng = self.space.common
         leaps = min(math.ceil(self.duration / self.step_size - rng.random()), _MOST_LEAPS) or 1
         size = min(self.duration / leaps, self.step_size * _JITTER[1])
-        self.gradients += leaps
+        self.space.gradients += leaps
         return self.space.noise(self.count).T, size * rng.uniform(*_JITTER, size=self.count), leaps
 
     def _accepted(self, path: Trajectory) -> np.ndarray:
@@ -151,7 +149,7 @@ class Chains:
             taken = np.flatnonzero(moved[:count])
             self.state.put(chains[taken], path.end.take(taken))
             left[chains[:count]] = ~stable[:count]
-            self.gradients += leaps * _SHORTER**retry * len(chains) // self.count
+            self.space.gradients += leaps * _SHORTER**retry * len(chains) // self.count
         return left
 
     def _jump(self) -> None:
