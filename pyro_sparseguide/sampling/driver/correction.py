@@ -19,7 +19,7 @@ _STRETCHES = np.array([1, 1, 1, 1, 2, 4, 10, 30.0])  # of its draws, since they 
 _BATCH_WORK = 8e5  # for all chains' gradients: enough to hide Python's overhead
 _FIRST_DRAWS = 512  # over all chains, before the first check
 #: With an error of 4%, the worst of hundreds of intervals stays within a fifth of its width.
-_BARS = (Bar(1000, 0.03, worth=5e8), Bar(500, 0.05, worth=3e10), Bar(200, 0.075))
+_BARS = (Bar(1000, 0.03, worth=5e8), Bar(400, 0.05, worth=3e10), Bar(200, 0.075))
 _TRUSTED = Bar(120, 0.1)
 _USABLE_ESS = 30  # with less, the draws may be worse than the Gaussian
 _DIVERGENT_SHARE = 0.005  # of trajectories; more, and a part of the posterior is being missed

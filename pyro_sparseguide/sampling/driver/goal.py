@@ -6,7 +6,7 @@ import numpy as np
 
 from ..diagnostics.mixing import Mixing
 
-_LOCAL_SHARE = 0.5  # of a bar, for the slowest locals: the worst of many is partly bad luck
+_LOCAL_SHARE = 0.6  # of a bar, for the slowest locals: the worst of many is partly bad luck
 _LOCAL_R_HAT = 1.05
 
 
