@@ -48,21 +48,22 @@ def cumsum(steps: int) -> Simulation:
     return Simulation(_cumulative, (0.1 * torch.randn(steps).cumsum(0) + torch.randn(steps),), {})
 
 
-def _crossed(left: Tensor, right: Tensor, sizes: tuple[int, int], y: Tensor) -> None:
-    sd = pyro.sample("sd", dist.HalfNormal(2.0).expand([3]).to_event(1))
-    with pyro.plate("left", sizes[0]):
-        a = pyro.sample("a", dist.Normal(0.0, sd[0]))
-    with pyro.plate("right", sizes[1]):
-        b = pyro.sample("b", dist.Normal(0.0, sd[1]))
+def _crossed(factors: list[Tensor], sizes: tuple[int, ...], binary: bool, y: Tensor) -> None:
+    sd = pyro.sample("sd", dist.HalfNormal(2.0).expand([len(sizes) + (not binary)]).to_event(1))
+    mean = pyro.sample("mean", dist.Normal(0.0, 5.0))
+    for k, (level, size) in enumerate(zip(factors, sizes)):
+        with pyro.plate(f"levels_{k}", size):
+            mean = mean + pyro.sample("abc"[k], dist.Normal(0.0, sd[k]))[level]
     with pyro.plate("rows", len(y)):
-        pyro.sample("y", dist.Normal(a[left] + b[right], sd[2]), obs=y)
+        pyro.sample("y", dist.Bernoulli(logits=mean) if binary else dist.Normal(mean, sd[-1]), obs=y)
 
 
-def crossed(levels: int) -> Simulation:
-    """``levels`` crossed at random with two fifths as many, ten rows to a level."""
+def crossed(levels: int, factors: int = 2, binary: bool = False) -> Simulation:
+    """Up to three factors crossed at random, with ten rows to a level."""
     torch.manual_seed(0)
-    sizes = levels, 2 * levels // 5
-    left, right = (torch.randint(size, (10 * levels,)) for size in sizes)
-    y = 0.5 * torch.randn(sizes[0])[left] + 0.8 * torch.randn(sizes[1])[right]
-    truth = {"sd[0]": 0.5, "sd[1]": 0.8, "sd[2]": 1.0}
-    return Simulation(_crossed, (left, right, sizes, y + torch.randn(len(y))), truth)
+    sds, rows = [0.5, 0.8, 0.3][:factors], 10 * levels
+    columns = [torch.randint(levels, (rows,)) for _ in sds]
+    mean = sum(sd * torch.randn(levels)[level] for sd, level in zip(sds, columns))
+    y = torch.bernoulli(mean.sigmoid()) if binary else mean + torch.randn(rows)
+    truth = {f"sd[{k}]": sd for k, sd in enumerate(sds + [1.0] * (not binary))}
+    return Simulation(_crossed, (columns, (levels,) * factors, binary, y), truth)

@@ -30,7 +30,7 @@ class SparseAdapter:
 
     def __init__(self, request: Request) -> None:
         self.guide, self.shared, self.core = request.guide, request.shared, core_of(request.guide)
-        self.options = self.core.options
+        self.options, self.only_starts = self.core.options, request.only_starts
 
     def read(self, prototype: Prototype, traced: TracedModel) -> Start:
         """Choose the pattern, or check the one that the guide has. The guide is left unchanged."""
@@ -39,8 +39,10 @@ class SparseAdapter:
             last = shared_sites.shared_coordinates(traced.joint, self.shared)
             found = shared_sites.join_shared(found, last) if self.shared else found
             plates = subsampled_plates(self.guide, prototype)
+            learns = len(traced.joint.start) > layout.dim  # which chains would not mend
+            work = traced.density.work if self.only_starts and not learns else None
             sparsity = choose_sparsity(
-                self.options, layout, lambda: found, plates, last, traced.joint
+                self.options, layout, lambda: found, plates, last, traced.joint, work
             )
             start = Gaussian.diagonal(
                 traced.joint.start[: layout.dim], sparsity.pattern, self.options.init_scale

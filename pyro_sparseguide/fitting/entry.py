@@ -59,7 +59,7 @@ def fit(
         algorithms.
     """
     args, kwargs = read_arguments(model_args, model_kwargs)
-    guide = AutoSparseGaussian(model) if guide is None else guide
+    given, guide = guide is not None, AutoSparseGaussian(model) if guide is None else guide
     paper = _check_options(model, guide, method, max_steps, shared)
     if not isinstance(correct, bool | None):
         raise TypeError(f"correct must be True, False or None, but got {correct!r}.")
@@ -67,7 +67,9 @@ def fit(
     ranks = Ranks() if shared is None else ProcessGroup()
     seed = ranks.gather(resolve_seed(seed))[0]
     call, show = Call(model, args, kwargs), progress_bar if ranks.rank == 0 else False
-    request = Request(call, guide, paper, correct, max_steps, seed, show, shared or (), ranks)
+    only_starts = correct and not (given or paper or max_steps or shared)
+    parts = paper, correct, max_steps, seed, show, shared or (), ranks, only_starts
+    request = Request(call, guide, *parts)
     with seeded(seed), store_restored_on_error(), torch.inference_mode(False):
         study = study_model(request)
         solution = find_confirmed_gaussian(study)

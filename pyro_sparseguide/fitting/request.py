@@ -18,3 +18,5 @@ class Request(NamedTuple):
     progress_bar: bool | None
     shared: Sequence[str]
     ranks: Ranks
+    #: Whether the guide is made by ``fit``, and is there only to start its chains.
+    only_starts: bool

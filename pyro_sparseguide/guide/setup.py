@@ -60,6 +60,7 @@ def choose_sparsity(
     plates: set[str],
     last: np.ndarray | None = None,
     joint: LogJoint | None = None,
+    sampled_work: float | None = None,
 ) -> Sparsity:
     """
     :param last: coordinates that must end the order, in this order.
@@ -71,7 +72,9 @@ def choose_sparsity(
     if last is not None:
         stages[last] = np.arange(1, len(last) + 1)
     explain = partial(explain_block, joint)
-    sparsity = build_sparsity(found, layout.sizes, options.max_nnz, stages, supplied, explain)
+    sparsity = build_sparsity(
+        found, layout.sizes, options.max_nnz, stages, supplied, explain, sampled_work
+    )
     check_separable(layout, sparsity.pattern, plates)
     return sparsity
 

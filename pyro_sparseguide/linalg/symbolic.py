@@ -6,7 +6,7 @@ A *graph* here is a symmetric boolean ``scipy.sparse.csr_array``; its diagonal i
 import numpy as np
 import scipy.sparse as sp
 
-from .jit import bare_kernel, kernel
+from .jit import bare_kernel
 from .pattern import Pattern
 
 
@@ -42,7 +42,9 @@ def truncated_pattern(graph: sp.csr_array, order: np.ndarray, max_nnz: int) -> P
     upper.sort_indices()
     degrees = np.diff(graph.indptr)[order][::-1]
     hubs = int(np.cumprod(degrees > dim / 4).sum())
-    kept, counts = _keep_without_fill(*graph_arrays(upper), width, min(hubs, (width - 1) * 3 // 4))
+    hubs = min(hubs, (width - 1) * 3 // 4)
+    kept, counts = np.empty((dim, width), np.int64), np.zeros(dim, np.int64)
+    _keep_without_fill(*graph_arrays(upper), hubs, kept, counts, np.full(dim, -1))
     starts = np.append(0, np.cumsum(counts))
     return Pattern(starts, kept[np.arange(width) < counts[:, None]], order)
 
@@ -91,13 +93,16 @@ def _walk_rows(
     return total
 
 
-@kernel
+@bare_kernel
 def _keep_without_fill(
-    indptr: np.ndarray, indices: np.ndarray, width: int, hubs: int
-) -> tuple[np.ndarray, np.ndarray]:
-    dim = len(indptr) - 1
-    kept, counts = np.empty((dim, width), np.int64), np.zeros(dim, np.int64)
-    allowed = np.full(dim, -1)
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    hubs: int,
+    kept: np.ndarray,
+    counts: np.ndarray,
+    allowed: np.ndarray,
+) -> None:
+    dim, width = kept.shape
     for j in range(dim - 1, -1, -1):
         kept[j, 0], count = j, 1
         for p in range(indptr[j], indptr[j + 1]):
@@ -110,8 +115,7 @@ def _keep_without_fill(
             if allowed[i] == j:
                 kept[j, count] = i
                 count += 1
-        for i in range(max(dim - hubs, j + 1), dim):
+        for i in range(dim - hubs if dim - hubs > j else j + 1, dim):
             kept[j, count] = i
             count += 1
         counts[j] = count
-    return kept, counts

@@ -27,7 +27,7 @@ class Structure:
 
     @property
     def truncated(self) -> bool:
-        """Whether entries were dropped to stay within ``max_nnz``."""
+        """Whether entries were dropped: for ``max_nnz``, or where chains do without them."""
         return self._sparsity.truncated
 
     @property
@@ -44,7 +44,7 @@ class Structure:
         share = self.nnz / (self.dim * (self.dim + 1) / 2)
         head = (
             f"Structure: {self.dim:,} latents, {self.nnz:,} entries ({100 * share:.3g}% of dense), "
-            f"{self.fill:,} of them fill" + (", truncated to fit max_nnz" if self.truncated else "")
+            f"{self.fill:,} of them fill" + (", truncated" if self.truncated else "")
         )
         names, family = self._sparsity.families()
         pattern, count = self._sparsity.pattern, len(names)

@@ -11,6 +11,7 @@ from ..errors import StructureWarning, name_sites
 from ..linalg.ordering import dense_rows, fill_reducing_order, without_diagonal
 from ..linalg.pattern import Pattern
 from ..linalg.symbolic import count_entries, exact_pattern, truncated_pattern
+from .cost import truncation_pays
 from .interactions import Interactions
 
 DEFAULT_MAX_NNZ = 20_000_000
@@ -54,11 +55,14 @@ def build_sparsity(
     stage: np.ndarray,
     supplied: bool,
     explain: Callable[[np.ndarray], str] = lambda block: "",
+    sampled_work: float | None = None,
 ) -> Sparsity:
     """Order the coordinates and add the fill, or as much of it as ``max_nnz`` allows.
 
     :param stage: coordinates of an earlier stage are eliminated first, whatever the fill.
     :param explain: says what couples a block of coordinates, and how to avoid it.
+    :param sampled_work: that of a gradient, if chains will start from the Gaussian. They make up
+        for a truncated factor, which is then chosen by cost and without a warning.
     """
     graph, dim = found.graph, found.graph.shape[0]
     if max_nnz < dim:
@@ -66,12 +70,14 @@ def build_sparsity(
             f"max_nnz={max_nnz:,} cannot hold even the diagonal of {dim:,} latents. Raise it."
         )
     dense = dense_rows(graph)
-    counted = max(10 * max_nnz, 10**7)
+    counted = max_nnz if sampled_work else max(10 * max_nnz, 10**7)  # the latter for the warning
     order = fill_reducing_order(graph, dense, counted)
     order = order[np.argsort(stage[order], kind="stable")]
     needed = count_entries(graph, order, counted)
     fits = needed <= max_nnz
     pattern = exact_pattern(graph, order) if fits else truncated_pattern(graph, order, max_nnz)
+    if fits and sampled_work and truncation_pays(graph, dense, pattern, sampled_work):
+        fits, pattern = False, truncated_pattern(graph, order, max_nnz)
     fill = needed - dim - without_diagonal(graph).nnz // 2 if fits else 0
     block, advice = found.densest, ""
     if len(block) > _LARGE_BLOCK:
@@ -80,7 +86,7 @@ def build_sparsity(
             f"{name_sites(sites_of(sites, block))}, which makes that block dense. "
             f"{explain(block)} "
         )
-    if not (fits and found.complete):
+    if not ((fits or sampled_work) and found.complete):
         needed = max(needed, len(block) * (len(block) + 1) // 2)
         crowded = np.flatnonzero(~dense) if fits or not dense.all() else np.arange(dim)
         advice += (
