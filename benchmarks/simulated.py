@@ -55,7 +55,9 @@ def _crossed(factors: list[Tensor], sizes: tuple[int, ...], binary: bool, y: Ten
         with pyro.plate(f"levels_{k}", size):
             mean = mean + pyro.sample("abc"[k], dist.Normal(0.0, sd[k]))[level]
     with pyro.plate("rows", len(y)):
-        pyro.sample("y", dist.Bernoulli(logits=mean) if binary else dist.Normal(mean, sd[-1]), obs=y)
+        pyro.sample(
+            "y", dist.Bernoulli(logits=mean) if binary else dist.Normal(mean, sd[-1]), obs=y
+        )
 
 
 def crossed(levels: int, factors: int = 2, binary: bool = False) -> Simulation:

@@ -1,6 +1,7 @@
 """Quantiles, moments and covariances of sites, in constrained space, under a Gaussian."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +13,12 @@ from .layout import Site
 _MOST_DRAWS = 40_000
 _MOST_ELEMENTS = 40_000_000
 
+#: Skews the standardised elements of an elementwise site, and keeps their means and variances.
+Bend = Callable[[Any], np.ndarray]
+
 
 def site_quantiles(
-    site: Site, gaussian: Gaussian, levels: Sequence[float] | np.ndarray
+    site: Site, gaussian: Gaussian, levels: Sequence[float] | np.ndarray, bend: Bend = np.asarray
 ) -> torch.Tensor:
     """Shape ``(len(levels), *site.shape)``. Exact unless the support ties elements together."""
     probabilities = np.asarray(levels, dtype=float)
@@ -25,21 +29,24 @@ def site_quantiles(
         return torch.from_numpy(np.quantile(draws, probabilities, axis=0))
     loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
     rising = site.constrain(np.ones(site.size)) > site.constrain(np.zeros(site.size))
-    signed = np.where(rising.numpy().ravel(), sd, -sd)
-    return site.constrain(loc + ndtri(probabilities)[:, None] * signed)
+    signs = np.where(rising.numpy().ravel(), 1, -1)
+    return site.constrain(loc + sd * bend(ndtri(probabilities)[:, None] * signs))
 
 
-def site_moments(site: Site, gaussian: Gaussian) -> tuple[torch.Tensor, torch.Tensor]:
+def site_moments(
+    site: Site, gaussian: Gaussian, bend: Bend = np.asarray
+) -> tuple[torch.Tensor, torch.Tensor]:
     """Mean and standard deviation: by quadrature, or by simulation for tied elements."""
     if not site.is_elementwise:
         draws = _draws([site], gaussian)[0]
         return draws.mean(0), draws.std(0)
     loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
+    bend = np.asarray if site.is_real else bend
     nodes, weights = np.polynomial.hermite_e.hermegauss(2 if site.is_real else 40)
     centre = site.constrain(loc)
     first, second = torch.zeros_like(centre), torch.zeros_like(centre)
     for node, weight in zip(nodes, weights / weights.sum()):
-        offset = site.constrain(loc + node * sd) - centre
+        offset = site.constrain(loc + bend(node) * sd) - centre
         first += weight * offset
         second += weight * offset**2
     return centre + first, (second - first**2).sqrt()

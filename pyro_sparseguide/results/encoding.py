@@ -151,6 +151,8 @@ def _encode_correction(correction: Corrected) -> Contents:
         contents["remainder"] = rest and _tensors(
             loc=rest.gaussian.loc, factor=rest.gaussian.values, slopes=rest.slopes
         )
+        if rest and rest.skewness is not None:
+            contents["remainder"] |= _tensors(skewness=rest.skewness)
     return {
         "draws": contents,
         "log_evidence": correction.log_evidence and float(correction.log_evidence),
@@ -169,9 +171,9 @@ def _decode_correction(contents: Contents, pattern: Pattern) -> Corrected:
         if (weights < 0).any() or abs(weights.sum() - 1) > 1e-6:
             raise ValueError("its weights are not probabilities")
         if rest:
-            rest = Remainder(
-                _decode_gaussian(rest, pattern), _array(rest["slopes"], width, pattern.dim)
-            )
+            skewness = _array(rest["skewness"], pattern.dim) if "skewness" in rest else None
+            slopes = _array(rest["slopes"], width, pattern.dim)
+            rest = Remainder(_decode_gaussian(rest, pattern), slopes, skewness)
         offsets = _array(draws["offsets"], count, width, dtype=torch.float32)
         draws = WeightedDraws(coordinates, _array(draws["origin"], width), offsets, weights, rest)
     ess = {str(name): float(value) for name, value in contents["ess"].items()}

@@ -10,6 +10,7 @@ from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..model.layout import Site
 from ..model.marginals import (
+    Bend,
     check_covariance_size,
     sample_covariance,
     site_covariance,
@@ -47,16 +48,17 @@ class CorrectedLaw:
         self.draws, self.sample = draws, draws.sample
 
     def moments(self, site: Site) -> tuple[np.ndarray, np.ndarray]:
-        if self._is_marginally_normal(site):
-            return self._normal.moments(site)
+        if bend := self._bend(site):
+            mean, sd = site_moments(site, self._normal, bend)
+            return mean.numpy().ravel(), sd.numpy().ravel()
         (values,), weights = self._values([site], True)
         values = values.reshape(len(weights), -1)
         mean = weights @ values
         return mean, np.sqrt(weights @ (values - mean) ** 2)
 
     def quantiles(self, site: Site, levels: Levels) -> np.ndarray:
-        if self._is_marginally_normal(site):
-            return self._normal.quantiles(site, levels)
+        if bend := self._bend(site):
+            return site_quantiles(site, self._normal, levels, bend).numpy().reshape(len(levels), -1)
         (values,), weights = self._values([site], True)
         return weighted_quantiles(values.reshape(len(weights), -1), weights, np.asarray(levels))
 
@@ -65,13 +67,16 @@ class CorrectedLaw:
         (x, y), weights = self._values([a, b], constrained)
         return sample_covariance(x, y, scaled, weights)
 
-    def _is_marginally_normal(self, site: Site) -> bool:
-        return site.is_elementwise and not self.draws.holds(site.coordinates)
+    def _bend(self, site: Site) -> Bend | None:
+        """If the site has no draws, and its marginals are those of ``_normal`` but for skew."""
+        rest, coordinates = self.draws.remainder, site.coordinates
+        has_formula = site.is_elementwise and not self.draws.holds(coordinates)
+        return rest.bend(coordinates) if rest and has_formula else None
 
     @cached_property
-    def _normal(self) -> GaussianLaw:
+    def _normal(self) -> Gaussian:
         mean, sd = self.draws.mean_and_sd()
-        return GaussianLaw(Gaussian.diagonal(mean, Pattern.identity(len(mean)), sd))
+        return Gaussian.diagonal(mean, Pattern.identity(len(mean)), sd)
 
     def _values(self, sites: list[Site], constrained: bool) -> tuple[list[np.ndarray], np.ndarray]:
         """Joint draws of these sites, and their weights."""

@@ -1,10 +1,13 @@
 """A corrected posterior: weighted draws, which need neither the model nor its data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..linalg.gaussian import Gaussian, chunks
+from .reparam.skew import skewing
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,6 +17,12 @@ class Remainder:
     gaussian: Gaussian
     #: How a draw of ``gaussian`` moves when each of those coordinates is set to another value.
     slopes: np.ndarray
+    #: Of each coordinate. It bends the marginals, and leaves their Gaussian copula.
+    skewness: np.ndarray | None = None
+
+    def bend(self, coordinates: np.ndarray) -> Callable[[Any], np.ndarray]:
+        """From standard normal values to these coordinates' own, standardised."""
+        return np.asarray if self.skewness is None else skewing(self.skewness[coordinates])
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +50,12 @@ class WeightedDraws:
         if self.remainder is None or self.holds(coordinates):
             return self.values(coordinates, rows)
         q, out = self.remainder.gaussian, np.empty((count, len(coordinates)))
+        loc, sd, bend = q.loc[coordinates], q.sd[coordinates], self.remainder.bend(coordinates)
         for part in chunks(count, q.dim):
             points = q.place(rng.standard_normal((part.stop - part.start, q.dim)))
             gap = self.values(self.coordinates, rows[part]) - points[:, self.coordinates]
-            out[part] = (points + gap @ self.remainder.slopes)[:, coordinates]
+            points = (points + gap @ self.remainder.slopes)[:, coordinates]
+            out[part] = loc + sd * bend((points - loc) / sd)
         return out
 
     def mean_and_sd(self) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from pyro_sparseguide import AutoSparseGaussian, fit, plots
 from pyro_sparseguide.errors import AccuracyWarning, StructureWarning
+from pyro_sparseguide.sampling.driver.goal import Bar
 from pyro_sparseguide.sampling.hmc.chains import Chains
 from tests.models import assert_posterior, mixed, mixed_data, mixed_posterior
 from tests.sampling import exact
@@ -140,6 +141,7 @@ def test_a_truncated_pattern_is_corrected():
 def test_a_spent_budget_names_every_doubtful_site(monkeypatch):
     for name in "_SMALL_BUDGET", "_BUDGET_GRADIENTS":
         monkeypatch.setattr(f"pyro_sparseguide.sampling.driver.correction.{name}", 1)
+    monkeypatch.setattr("pyro_sparseguide.sampling.driver.correction._TRUSTED", Bar(10_000))
     names = [f"rate_{k}" for k in range(9)]
 
     with pytest.warns(AccuracyWarning, match=r"too slowly.*'rate_.*refine\(\)"):

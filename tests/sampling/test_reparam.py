@@ -15,6 +15,7 @@ from pyro_sparseguide.sampling.hmc.chains import Chains
 from pyro_sparseguide.sampling.reparam.choice import conditional_layers
 from pyro_sparseguide.sampling.reparam.layers import Whitening
 from pyro_sparseguide.sampling.reparam.marginal import Marginals
+from pyro_sparseguide.sampling.reparam.skew import MOMENTS, Skew, skewing
 from tests.dense import random_factor, to_dense
 from tests.sampling import hierarchies
 
@@ -77,6 +78,33 @@ def test_marginals_make_a_skewed_law_nearly_normal(seed):
         np.testing.assert_allclose(row, [-1.96, 0, 1.96], atol=0.2)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_skew_has_the_volume_and_gradient_of_its_map(seed):
+    rng = np.random.default_rng(seed)
+    layer, (y, slopes) = Skew(rng.uniform(-2, 2, 300)), 2 * rng.normal(size=(2, 300, LANES))
+
+    def bent(y):
+        layer.place(y, u := np.empty_like(y))
+        return u
+
+    low, u, high = (bent(y + step) for step in (-1e-3, 0, 1e-3))
+    first, second = (high - low) / 2e-3, (high - 2 * u + low) / 1e-6
+    np.testing.assert_allclose(layer.log_volume(y), np.log(first).sum(0), atol=1e-4)
+    layer.pull(y, gradient := slopes.copy())
+    np.testing.assert_allclose(gradient, slopes * first + second / first, atol=1e-5)
+    layer.add_moments(y, gradient, kept := np.arange(LANES) > 2, sums := np.zeros((300, MOMENTS)))
+    np.testing.assert_allclose(sums[:, -1], (u * u * slopes)[:, kept].sum(1), atol=1e-8)
+    layer.locate(u)
+    np.testing.assert_allclose(u, y, atol=1e-9)
+
+
+def test_skewing_changes_the_third_moment_alone():
+    y, weights = np.polynomial.hermite_e.hermegauss(80)
+    u = skewing(skewness := np.linspace(-0.9, 0.9, 8))(y[:, None])
+    for power, expected in (1, 0), (2, 1), (3, skewness):
+        np.testing.assert_allclose(weights @ u**power / weights.sum(), expected, atol=2e-3)
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_conditional_layers_are_consistent(model):
     chains, rng = chains_on(model, model()), np.random.default_rng(0)
@@ -90,6 +118,8 @@ def test_conditional_layers_are_consistent(model):
 def test_trajectories_are_reversible_and_keep_their_energy(model):
     chains = chains_on(model, model())
     momentum, size = chains.space.noise(LANES).T, np.full(LANES, 1e-3)
+    chains.dynamics.mass.skew = Skew(np.linspace(-0.5, 0.5, chains.space.dim))
+    chains.state = chains.dynamics.locate(chains.state.points)
     out = chains.dynamics.run(chains.state, momentum, size, 100)
     back = chains.dynamics.run(out.end, -out.momentum, size, 100)
     assert np.abs(out.error).max() < 1e-3

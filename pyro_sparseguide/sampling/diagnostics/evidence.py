@@ -5,37 +5,33 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from ..hmc.chains import Chains
-from ..hmc.trajectories import State
 from .mixing import plain_ess
 
 _WANTED_ERROR = 0.05  # nats
 _WORST_ERROR = 0.1  # past this, a difference of two models' evidences could mislead
-_FIRST_DRAWS, _LIKELY_DRAWS = 128, 600
+_FIRST_DRAWS, _LIKELY_DRAWS = 256, 600
+_LEAST_SWEEPS = 4
 _FRESH_PER_SWEEP = 2  # fresh draws are cheaper, but past this the chains' error is the larger
 
 
 def estimate_evidence(chains: Chains, limit: float) -> float | None:
-    """Between further draws of the chains and the standard normal law of their variables.
+    """Between the latest draws of the chains and the standard normal law of their variables.
 
     :param limit: for ``space.spent``.
     """
-    space, goal = chains.space, max(_FIRST_DRAWS // chains.count, 4)
-
-    def ratios(state: State) -> np.ndarray:
-        found = state.value + (space.square(state.y.T) + space.size * np.log(2 * np.pi)) / 2
-        return np.where(chains.allowed(state), found, -np.inf)
-
-    own, fresh = [ratios(chains.state)], list[np.ndarray]()
+    space, own, fresh = chains.space, chains.log_ratios, list[np.ndarray]()
+    while len(own) < _LEAST_SWEEPS:
+        chains.sweep()
     # This would be the error if the log ratios were normal and the draws independent.
     spread = np.subtract(*np.quantile(own, [0.84, 0.16])) / 2
     if not 2 * np.expm1(spread**2 / 8) * (1 + spread / 4) / _LIKELY_DRAWS < _WORST_ERROR**2:
         return None
+    goal = _FIRST_DRAWS // chains.count
     while True:
-        while len(own) < goal and (space.spent < limit or len(own) < 4):
-            chains.sweep()
-            own.append(ratios(chains.state))
-            for _ in range(_FRESH_PER_SWEEP):
-                fresh.append(ratios(chains.dynamics.at(space.noise(chains.count).T)))
+        while len(fresh) < goal and (space.spent < limit or len(fresh) < _LEAST_SWEEPS):
+            fresh.append(chains.log_ratio(chains.dynamics.at(space.noise(chains.count).T)))
+            if len(fresh) > _FRESH_PER_SWEEP * len(own):
+                chains.sweep()
         estimate, error = bridge(np.array(own).T, np.concatenate(fresh))
         if not error > _WANTED_ERROR or space.spent >= limit:
             return estimate if error < _WORST_ERROR else None

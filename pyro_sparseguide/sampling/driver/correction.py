@@ -25,7 +25,7 @@ _USABLE_ESS = 30  # with less, the draws may be worse than the Gaussian
 _DIVERGENT_SHARE = 0.005  # of trajectories; more, and a part of the posterior is being missed
 #: NUTS takes a quarter of a million gradients at least, and far more where the model is small.
 _BUDGET_GRADIENTS, _SMALL_BUDGET = 60_000, 6e10
-_EVIDENCE_WORK = 4e8
+_EVIDENCE_WORK = (8e7, 4e8)  # the least and the most that it is allowed
 #: The Gaussian stands if it is within three errors of the draws, and also within these.
 _SAME_SHIFT, _SAME_WIDTH = 0.1, 0.07
 
@@ -58,7 +58,7 @@ def correct(space: Space, report: Report) -> tuple[Corrected, tuple[Doubt, ...]]
     if doubts:
         return Corrected(draws, None, ess), doubts
     try:  # a mode's weight is worth more work than a figure to print
-        more = space.spent if space.region else min(_EVIDENCE_WORK, space.spent)
+        more = space.spent if space.region else np.clip(space.spent / 8, *_EVIDENCE_WORK)
         evidence = estimate_evidence(loop.chains, space.spent + more)
     except (KeyboardInterrupt, SystemError) as error:
         if not is_interrupt(error) or space.region:

@@ -1,5 +1,7 @@
 """The draws so far, in bounded memory."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from ...linalg.gaussian import Gaussian, chunks
@@ -29,7 +31,7 @@ class History:
         self.origin = space.gaussian.loc
         self._sweeps: list[tuple[np.ndarray, np.ndarray]] = []
         self._diverged = np.zeros(chains, bool)
-        self._sums = np.zeros((3, 2, space.dim))  # of 1, x and its square, for two sets of chains
+        self._sums = np.zeros((4, 2, space.dim))  # of the powers of x, for two sets of chains
         #: The sweeps that the draws cover.
         self.length = 0
         self._log: list[tuple[float, float]] = []  # each one's share of divergences, and its work
@@ -44,8 +46,8 @@ class History:
         if len(self.kept) < len(points):
             parity = np.eye(2)[np.arange(self._chains) % 2]
             self._sums[0] += self._chains / 2
-            self._sums[1] += (offsets @ parity).T
-            self._sums[2] += (offsets**2 @ parity).T
+            for sums, power in zip(self._sums[1:], accumulate([offsets] * 3, np.multiply)):
+                sums += (power @ parity).T
             offsets = offsets[self.kept]
         self.length += 1
         self._diverged = self._diverged | diverged[: self._chains]
@@ -99,23 +101,26 @@ class History:
         return WeightedDraws(held, self.origin[held], offsets, weights, self._remainder(held))
 
     def _remainder(self, held: np.ndarray) -> Remainder:
-        """The fitted Gaussian, moved and stretched to the chains' means and SDs.
+        """The fitted Gaussian, moved, stretched and skewed to the chains' moments.
 
         Their departures from it are shrunk to the common one (James and Stein), by as much as two
         halves of the chains show them to be noise.
         """
-        q, (first, second) = self.space.gaussian, self._sums[1:] / self._sums[0]
+        q, (first, second, third) = self.space.gaussian, self._sums[1:] / self._sums[0]
         centre = first.mean(0)
         shifts = (self.origin + first - q.loc) / q.sd
         stretches = (second - 2 * centre * first + centre**2) ** 0.5 / q.sd
-        shift, stretch = (_shrunk(halves, self.space) for halves in (shifts, stretches))
+        cubes = third - 3 * centre * (second - centre * first) - centre**3
+        moments = shifts, stretches, cubes / (q.sd * stretches.mean(0)) ** 3
+        shift, stretch, skewness = (_shrunk(halves, self.space) for halves in moments)
+        skewness[held] = 0  # they have draws
         values = q.values / stretch[q.pattern.row_coordinates]
         q = Gaussian(q.loc + shift * q.sd, q.pattern, values)
         responses = np.empty((len(held), q.dim))
         for rows in chunks(len(held), q.dim):
             units = q.whiten(held[rows, None] == np.arange(q.dim))
             responses[rows] = solve(q.pattern, q.values, units, transpose=True)
-        return Remainder(q, np.linalg.solve(responses[:, held], responses))
+        return Remainder(q, np.linalg.solve(responses[:, held], responses), skewness)
 
 
 def _shrunk(halves: np.ndarray, space: Space) -> np.ndarray:

@@ -16,7 +16,8 @@ _UNSTABLE = 8.0  # an energy error past which the step was too long for the plac
 _SHORTER, _RETRIES = 4, 2  # of the step, in each further attempt at an unstable trajectory
 _ACCEPTANCE = 0.8
 _RETRY_PENALTY = 3.0  # as lost acceptance, since retries are dear
-_QUARTER_TURN = math.pi / 2  # which takes a Gaussian draw to an independent one
+#: A quarter turn takes a Gaussian draw to an independent one. A scale needs a little longer.
+_SHORTEST = 1.9
 _LONGEST = 16.0  # turning for longer no more than doubles back
 _MOST_LEAPS = 256  # so that a collapsing step size cannot spend the budget on one trajectory
 _JITTER = (0.7, 1.25)  # of each chain's step, so that no period or narrow place traps it
@@ -45,7 +46,9 @@ class Chains:
             self._jumping = np.intersect1d(given, space.watched)
         self.dynamics = Dynamics(space, layers, MassMatrix(space, centre, sd))
         self.state = self.dynamics.locate(points)
-        self.step_size, self.duration = min(2.5 * space.size**-0.15, 1.0), _QUARTER_TURN
+        self.step_size, self.duration = min(2.5 * space.size**-0.15, 1.0), _SHORTEST
+        #: Those of each sweep since the variables last changed.
+        self.log_ratios: list[np.ndarray] = []
         self._jumps = 0
         self._tuned, self._refusals = 0, np.zeros(self.count, int)
         self._travel = np.zeros((3, len(space.watched)))
@@ -90,12 +93,20 @@ class Chains:
         ):
             self._jumps += 1
             self._jump()
+        if not warming:
+            self.log_ratios.append(self.log_ratio(self.state))
         return unstable
+
+    def log_ratio(self, state: State) -> np.ndarray:
+        """That of the posterior to the standard normal law of the chains' variables."""
+        space = self.space
+        found = state.value + (space.square(state.y.T) + space.size * np.log(2 * np.pi)) / 2
+        return np.where(self.allowed(state), found, -np.inf)
 
     def adapt(self) -> bool:
         """Learn from the sweeps since the last call. Returns whether little had to change."""
         change, (squares, growth, spread) = self.dynamics.mass.learn(), self._travel
-        self.state = self.dynamics.locate(self.state.points)
+        self.state, self.log_ratios = self.dynamics.locate(self.state.points), []
         if change > _SETTLED:
             self._tuned = min(self._tuned, 2)
         elif len(squares):
@@ -106,7 +117,7 @@ class Chains:
             if slowest < 0.9 and elasticity > 0.7:
                 self.duration = min(1.4 * self.duration, _LONGEST)
             elif elasticity < 0.3:
-                self.duration = max(self.duration / 1.25, _QUARTER_TURN)
+                self.duration = max(self.duration / 1.25, _SHORTEST)
         self._travel[:] = 0
         return change < _SETTLED
 
@@ -170,8 +181,7 @@ class Chains:
         self.state.put(taken, tried.take(taken))
 
     def _observe(self, path: Trajectory, moved: np.ndarray, duration: np.ndarray) -> None:
-        y, gradient = path.last
-        self.dynamics.mass.observe(*(x if moved.all() else x[:, moved] for x in (y, gradient)))
+        self.dynamics.mass.observe(*path.last, moved)
         watched = self.space.watched
         start, end = self.state.y[watched], path.end.y[watched][:, moved]
         travel = end - start[:, moved]
@@ -183,7 +193,7 @@ class Chains:
         """A Robbins-Monro update."""
         self._tuned += 1
         self.step_size *= math.exp(1.5 * (acceptance - _ACCEPTANCE) / self._tuned**0.6)
-        self.step_size = min(self.step_size, _QUARTER_TURN)
+        self.step_size = min(self.step_size, _SHORTEST)
 
     def _rescue(self, lost: np.ndarray) -> None:
         """Move the chains that began where no step is accepted to where others are."""

@@ -9,18 +9,20 @@ from ...linalg.gaussian import Gaussian
 from ...linalg.pattern import Pattern
 from ..reparam.layers import Whitening
 from ..reparam.marginal import Marginals
+from ..reparam.skew import MOMENTS, Skew
 from ..space import Space
 
 _MOST_DENSE = 64  # globals; the few draws of a warm-up cannot tell the covariance of more
 _ALL_DENSE = 24  # a model this small has its whole covariance learned
 #: Pseudo-draws that hold the present scales, so that a short window cannot add much noise.
 _PRIOR_DRAWS = 4
+_SKEW_DRAWS = 30  # likewise for the skewness, which they hold at zero
 _MOST_CHANGE = 1e3  # of a scale in one window, which chains that stood still would exceed
 _MOST_DRAWS = 3000  # that are learned from at a time
 
 
 class MassMatrix:
-    """From standard normal ``y`` to ``z``: ``linear``, and then for the globals ``marginals``.
+    """From standard normal ``y`` to ``z``: ``skew``, ``linear``, and the globals' ``marginals``.
 
     :param centre: with ``sd``, a first guess at the law of each ``z``.
     """
@@ -38,17 +40,16 @@ class MassMatrix:
         )
         self._counted, normal = space.counted, ndtri((np.arange(200) + 0.5) / 200)
         self.marginals = Marginals(dense, centre[dense, None] + sd[dense, None] * normal)
+        self.skew, self._shared = Skew(np.zeros(space.dim)), space.shared
         centre, sd = centre.copy(), sd.copy()
         centre[dense], sd[dense] = 0, 1
         self._set(centre, sd, np.eye(len(dense)))
 
-    def observe(self, y: np.ndarray, gradient: np.ndarray) -> None:
-        """Both have a column for each draw."""
-        self._count += y.shape[1]
-        for k, x in enumerate((y, gradient)):
-            self._sums[k] += x @ np.ones(x.shape[1])
-            self._squares[k] += np.einsum("ij,ij->i", x, x)
-        self._new.append(np.array([y[self._dense], gradient[self._dense]]))
+    def observe(self, y: np.ndarray, gradient: np.ndarray, kept: np.ndarray) -> None:
+        """Both have a column for each chain, of which those in the mask ``kept`` count."""
+        self._count += kept.sum()
+        self.skew.add_moments(y, gradient, kept, self._moments)
+        self._new.append(np.array([y[self._dense], gradient[self._dense]])[..., kept])
 
     def learn(self) -> float:
         """Move to the Gaussian whose gradients best match those observed.
@@ -60,13 +61,18 @@ class MassMatrix:
         count, dense = self._count, self._dense
         if count < 8:
             return np.inf
-        means = self._sums / count
-        variances = (self._squares / count - means**2).clip(0)
+        means, squares, (mixed, cube, bent) = np.split(self._moments.T / count, [2, 4])
+        variances = (squares - means**2).clip(0)
         prior = np.sqrt(variances.prod(0)) * _PRIOR_DRAWS / count + 1e-300
         ratio = ((variances[0] + prior) / (variances[1] + prior)) ** 0.25
         ratio = np.nan_to_num(ratio, nan=1).clip(1 / _MOST_CHANGE, _MOST_CHANGE)
         centre = self.linear.q.place(np.nan_to_num(means[0] + ratio**2 * means[1]))
-        old = self._root
+        # The third moment, with the gradient as a control variate: cov(u + g, u^2) when standard.
+        own = cube - 3 * means[0] * variances[0] - means[0] ** 3
+        pulled = bent - 2 * means[0] * mixed + means[1] * (means[0] ** 2 - variances[0])
+        third = np.nan_to_num(own / ratio**3 + pulled / ratio) * count / (count + _SKEW_DRAWS)
+        third[dense] = third[self._shared] = 0
+        self.skew, old = Skew(third), self._root
         seen = self._reshape(np.concatenate(self._new, 2)[..., -_MOST_DRAWS:])
         seen = np.stack([np.linalg.solve(old, seen[0]), old.T @ seen[1]])
         means, count = seen.mean(2), seen.shape[2]
@@ -104,7 +110,7 @@ class MassMatrix:
         q.values[q.dim - size :] = upper[np.triu_indices(size)]
         self.linear, self._root, self._sd = Whitening(q, self._counted), np.linalg.inv(upper), sd
         self._count, self._new = 0, list[np.ndarray]()
-        self._sums, self._squares = np.zeros((2, 2, q.dim))
+        self._moments = np.zeros((q.dim, MOMENTS))
 
 
 def _power(

@@ -47,11 +47,13 @@ class Dynamics:
     def __init__(self, space: Space, layers: Sequence[Layer], mass: MassMatrix) -> None:
         self.space, self.layers, self.mass = space, layers, mass
         #: That of the changes of variables, at each point.
-        self.work = float(space.ranks.sum(sum(layer.work for layer in (mass.linear, *layers))))
+        work = mass.skew.work + sum(layer.work for layer in (mass.linear, *layers))
+        self.work = float(space.ranks.sum(work))
 
     def at(self, y: np.ndarray) -> State:
         x, space = self._place(y), self.space
         volume = sum(layer.log_volume() for layer in (self.mass.linear, *self.layers))
+        volume += self.mass.skew.log_volume(y)
         value = space.ranks.sum(space.density.value(transposed(x)) + volume)
         value += self.mass.marginals.log_volume()
         return State(y, x, np.where(np.isfinite(value), value, -np.inf))
@@ -60,6 +62,7 @@ class Dynamics:
         y = np.array(points, order="C")
         for layer in self._layers()[::-1]:
             layer.locate(y)
+        self.mass.skew.locate(y)
         return self.at(y)._replace(points=np.array(points, order="C"))
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
@@ -69,6 +72,7 @@ class Dynamics:
         self.space.complete(gradient.T)
         self.mass.marginals.pull(gradient)
         self.mass.linear.pull(gradient)
+        self.mass.skew.pull(y, gradient)
         return gradient
 
     def run(self, start: State, momentum: np.ndarray, size: np.ndarray, leaps: int) -> Trajectory:
@@ -89,7 +93,8 @@ class Dynamics:
 
     def _place(self, y: np.ndarray) -> np.ndarray:
         self.space.charge(y.shape[1], self.work)
-        x = aligned(len(y), y.shape[1], y)
+        x = aligned(*y.shape)
+        self.mass.skew.place(y, x)
         for layer in self._layers():
             layer.place(x)
         return x
