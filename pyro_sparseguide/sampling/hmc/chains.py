@@ -23,7 +23,7 @@ _MOST_LEAPS = 256  # so that a collapsing step size cannot spend the budget on o
 _JITTER = (0.7, 1.25)  # of each chain's step, so that no period or narrow place traps it
 _SANE = 0.01  # nats of energy error for each coordinate
 _LOST = 6  # refusals in a row, which a chain in the posterior's bulk all but never meets
-_REACH = 60.0  # the SDs that a jump may span, from one up
+_REACH = 60.0  # SDs, out to which a jump lands with a density of 1 / (1 + distance)
 _SETTLED = 1.4  # the factor by which noise alone may change a global's mass in a window
 
 
@@ -37,15 +37,13 @@ class Chains:
         self.space, self.count, q = space, points.shape[1], space.gaussian
         centre, sd = np.zeros(space.dim), np.ones(space.dim)
         layers: Sequence[Layer] = conditionals or [Whitening(q, space.counted)]
-        self.conditionals, self._jumping = conditionals, space.watched
+        self.conditionals, given = conditionals, np.arange(space.dim)
         if conditionals:
-            given = np.delete(
-                np.arange(space.dim), np.concatenate([c.mapped for c in conditionals])
-            )
+            given = np.delete(given, np.concatenate([c.mapped for c in conditionals]))
             centre[given], sd[given] = q.loc[given], q.sd[given]
-            self._jumping = np.intersect1d(given, space.watched)
         self.dynamics = Dynamics(space, layers, MassMatrix(space, centre, sd))
-        self.state = self.dynamics.locate(points)
+        self.state, dense = self.dynamics.locate(points), self.dynamics.mass.dense
+        self._jumping = dense[np.isin(dense, given) & np.isin(dense, space.watched)]
         self.step_size, self.duration = min(2.5 * space.size**-0.15, 1.0), _SHORTEST
         #: Those of each sweep since the variables last changed.
         self.log_ratios: list[np.ndarray] = []
@@ -164,19 +162,20 @@ class Chains:
         return left
 
     def _jump(self) -> None:
-        """Move one global of each chain a long way, with the other variables kept.
+        """Draw one global of each chain afresh from a law with very heavy tails.
 
-        It finds a far mode or tail of a scale, which no trajectory would reach.
+        It enters and leaves a far mode or tail of a scale, which no trajectory would reach.
         """
         rng, mass, chains = self.space.common, self.dynamics.mass, np.arange(self.count)
         chosen = rng.choice(self._jumping, self.count)
-        reach = _REACH ** rng.random(self.count) * rng.choice([-1, 1], self.count)
+        new = (_REACH ** rng.random(self.count) - 1) * rng.choice([-1, 1], self.count)
         y = self.state.y.copy()
         mass.linear.place(y)
-        y[chosen, chains] += reach
+        old, y[chosen, chains] = y[chosen, chains], new
         mass.linear.locate(y)
-        tried = self.dynamics.at(y)
-        moved = self.state.value - tried.value < rng.standard_exponential(self.count)
+        tried, odds = self.dynamics.at(y), (1 + np.abs(new)) / (1 + np.abs(old))
+        loss = np.where(np.abs(old) < _REACH - 1, self.state.value - tried.value, np.inf)
+        moved = loss - np.log(odds) < rng.standard_exponential(self.count)
         taken = np.flatnonzero(moved & self.allowed(tried))
         self.state.put(taken, tried.take(taken))
 

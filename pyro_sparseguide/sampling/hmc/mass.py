@@ -31,7 +31,7 @@ class MassMatrix:
 
     def __init__(self, space: Space, centre: np.ndarray, sd: np.ndarray) -> None:
         small = space.dim <= _ALL_DENSE and space.ranks.size == 1
-        self._dense = dense = np.arange(space.dim) if small else space.watched[-_MOST_DENSE:]
+        self.dense = dense = np.arange(space.dim) if small else _of_smallest_sites(space)
         rest, block = np.delete(np.arange(space.dim), dense), Pattern.dense(len(dense))
         self._pattern = Pattern(
             np.append(np.arange(len(rest)), len(rest) + block.starts),
@@ -49,7 +49,7 @@ class MassMatrix:
         """Both have a column for each chain, of which those in the mask ``kept`` count."""
         self._count += kept.sum()
         self.skew.add_moments(y, gradient, kept, self._moments)
-        self._new.append(np.array([y[self._dense], gradient[self._dense]])[..., kept])
+        self._new.append(np.array([y[self.dense], gradient[self.dense]])[..., kept])
 
     def learn(self) -> float:
         """Move to the Gaussian whose gradients best match those observed.
@@ -58,7 +58,7 @@ class MassMatrix:
         has no noise at all where the posterior is Gaussian. Returns the largest factor of change
         among the globals.
         """
-        count, dense = self._count, self._dense
+        count, dense = self._count, self.dense
         if count < 8:
             return np.inf
         means, squares, (mixed, cube, bent) = np.split(self._moments.T / count, [2, 4])
@@ -90,7 +90,7 @@ class MassMatrix:
 
     def _reshape(self, seen: np.ndarray) -> np.ndarray:
         """Fit the marginals anew. Returns the globals and their gradients as these take them."""
-        old, dense = copy.copy(self.marginals), self._dense
+        old, dense = copy.copy(self.marginals), self.dense
         old.coordinates = np.arange(len(dense))
         x = self._root @ seen[0] + self.linear.q.loc[dense, None]
         old.place(x)
@@ -111,6 +111,13 @@ class MassMatrix:
         self.linear, self._root, self._sd = Whitening(q, self._counted), np.linalg.inv(upper), sd
         self._count, self._new = 0, list[np.ndarray]()
         self._moments = np.zeros((q.dim, MOMENTS))
+
+
+def _of_smallest_sites(space: Space) -> np.ndarray:
+    """Among many globals, those are the hyperparameters."""
+    sizes = [site.size for site in space.layout]
+    ranked = np.argsort(np.repeat(sizes, sizes)[space.watched], kind="stable")
+    return space.watched[np.sort(ranked[:_MOST_DENSE])]
 
 
 def _power(

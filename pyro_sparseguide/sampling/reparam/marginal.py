@@ -10,11 +10,13 @@ from scipy.special import ndtr
 from ...linalg.jit import bare_kernel
 
 #: The slope is linear between these normal scores, and constant beyond them.
-_KNOTS = np.arange(-2.0, 3.0)
+_KNOTS = np.arange(-3.0, 4.0)
 _SCORES = np.arange(-2.5, 3.0) * 0.85  # of the quantiles whose gaps give the slopes
 #: The variance of the log slopes' linear and quadratic trends: to be expected, and from one draw.
 _SIGNAL, _NOISE = np.array([0.2, 0.05]) ** 2, np.array([2.0, 2.0])
-_STEEPEST = 2.0  # the log slope, from that at the median
+#: Few draws understate a long tail, and trajectories enter only one that the spline expects.
+_FLARE = 0.7
+_STEEPEST = 2.5  # the log slope, from that at the median
 
 
 class Marginals:
@@ -30,11 +32,14 @@ class Marginals:
         gaps = np.log(gaps + 1e-3 * gaps.max(1, keepdims=True) + 1e-100)
         trends = np.polyfit((_SCORES[1:] + _SCORES[:-1]) / 2, gaps.T, 2, w=[1, 2, 2, 2, 1])[1::-1].T
         trends *= _SIGNAL / (_SIGNAL + _NOISE / draws.shape[1])
-        slopes = np.exp((trends @ [_KNOTS, _KNOTS**2]).clip(-_STEEPEST, _STEEPEST))
+        logs = trends @ [_KNOTS, _KNOTS**2]
+        slopes = np.exp((logs + _FLARE * logs.clip(0) ** 2).clip(-_STEEPEST, _STEEPEST))
         heights = np.cumsum(np.pad(slopes[:, 1:] + slopes[:, :-1], ((0, 0), (1, 0))), 1) / 2
+        centre = len(_KNOTS) // 2
         low, middle, high = np.quantile(draws, ndtr([-1, 0, 1]), axis=1)[..., None]
-        scale = np.maximum(high - low, 1e-100) / (heights[:, [3]] - heights[:, [1]])
-        self._slopes, self._heights = scale * slopes, middle + scale * (heights - heights[:, [2]])
+        scale = np.maximum(high - low, 1e-100) / (heights[:, [centre + 1]] - heights[:, [centre - 1]])
+        self._slopes = scale * slopes
+        self._heights = middle + scale * (heights - heights[:, [centre]])
 
     def place(self, x: np.ndarray) -> None:
         #: At the last points, the slopes and the derivatives of their logarithms.
