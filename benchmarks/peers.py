@@ -1,4 +1,4 @@
-"""What a user would otherwise run: NumPyro's NUTS, Pyro's own guides, and glmmTMB or lme4 in R."""
+"""What a user would otherwise run: NumPyro's NUTS, Pyro's own guides, and glmmTMB in R."""
 
 import math
 import multiprocessing
@@ -13,13 +13,12 @@ import torch
 from pyro.infer import SVI, Trace_ELBO, autoguide
 
 from benchmarks import models
-from benchmarks.r_peers import glmmtmb, glmmtmb_poisson, lme4_insteval
+from benchmarks.r_peers import glmmtmb, glmmtmb_poisson
 
 __all__ = [
     "GUIDES",
     "glmmtmb",
     "glmmtmb_poisson",
-    "lme4_insteval",
     "nuts",
     "pyro_guide",
     "run_nuts",

@@ -80,16 +80,16 @@ def glmmtmb_poisson(
     return None if out is None else (out["seconds"].item(), out["peak"].item())
 
 
-def lme4_insteval() -> tuple[float, dict[str, float]] | None:
-    """Seconds of the fit, and the estimates of ``sd_s``, ``sd_d`` and ``sd_y``."""
-    service, s, _, d, _, y = models.load("insteval")[1]
-    frame = pd.DataFrame({"service": service, "s": s, "d": d, "y": y})
-    call = "lmer(y ~ service + (1 | s) + (1 | d), data, REML = FALSE)"
-    after = 'report("sd", c(sqrt(unlist(VarCorr(fit)[c("s", "d")])), sigma(fit)))'
-    if (out := _run("lme4", frame, call, after)) is None:
-        return None
-    sds = dict(zip(("sd_s", "sd_d", "sd_y"), out["sd"].tolist(), strict=True))
-    return out["seconds"].item(), sds
+def lme4_crossed(table: pd.DataFrame, timeout: float) -> float | None:
+    """Seconds, or ``inf`` past the timeout. Columns other than ``y`` and ``x`` are factors."""
+    terms = " + ".join(c if c == "x" else f"(1 | {c})" for c in table.columns.drop("y"))
+    binary = table["y"].nunique() == 2
+    call = f"{'g' * binary}lmer(y ~ {terms}, data, {'binomial' if binary else 'REML = FALSE'})"
+    try:
+        out = _run("lme4", table, call, "", timeout)
+    except subprocess.TimeoutExpired:
+        return np.inf
+    return None if out is None else out["seconds"].item()
 
 
 def _frame(x: ArrayLike, group: ArrayLike, y: ArrayLike) -> tuple[pd.DataFrame, str]:

@@ -112,8 +112,6 @@ def main() -> None:
     for kind, size in (("insteval", 0), ("crossed", 50_000), ("cumsum", 50_000)):
         seconds, peak, state = in_new_process(ours, kind, size)
         rows.append({"model": kind, "fit": f"{seconds:.1f} s, {peak:,.0f} MiB", "result": state})
-    if lme4 := peers.lme4_insteval():
-        rows[0]["lme4"] = f"{lme4[0]:.1f} s"
     print_table("Heavy fill", rows)
 
 

@@ -16,7 +16,7 @@ _SCORES = np.arange(-2.5, 3.0) * 0.85  # of the quantiles whose gaps give the sl
 _SIGNAL, _NOISE = np.array([0.2, 0.05]) ** 2, np.array([2.0, 2.0])
 #: Few draws understate a long tail, and trajectories enter only one that the spline expects.
 _FLARE = 0.7
-_STEEPEST = 2.5  # the log slope, from that at the median
+_STEEPEST = 2.0  # the log slope, from that at the median
 
 
 class Marginals:
@@ -37,7 +37,9 @@ class Marginals:
         heights = np.cumsum(np.pad(slopes[:, 1:] + slopes[:, :-1], ((0, 0), (1, 0))), 1) / 2
         centre = len(_KNOTS) // 2
         low, middle, high = np.quantile(draws, ndtr([-1, 0, 1]), axis=1)[..., None]
-        scale = np.maximum(high - low, 1e-100) / (heights[:, [centre + 1]] - heights[:, [centre - 1]])
+        scale = np.maximum(high - low, 1e-100) / (
+            heights[:, [centre + 1]] - heights[:, [centre - 1]]
+        )
         self._slopes = scale * slopes
         self._heights = middle + scale * (heights - heights[:, [centre]])
 
