@@ -1,0 +1,65 @@
+"""Large and crossed models, against quadrature, a Kalman filter and Gibbs sampling."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from benchmarks import large_models, simulated
+from benchmarks.large_accuracy import errors
+from pyro_sparseguide import AutoSparseGaussian, fit, load
+from pyro_sparseguide.linalg.ordering import fill_reducing_order
+from pyro_sparseguide.linalg.symbolic import exact_pattern
+from pyro_sparseguide.structure.cost import truncation_pays
+
+
+def assert_right(result, known):
+    shift, narrowest, widest, ends = errors(result, known)
+    assert shift <= 0.3 and narrowest >= 0.85 and widest <= 1.18 and not ends > 0.25
+
+
+def test_chains_make_up_for_a_factor_truncated_by_cost():
+    known = large_models.crossed(800, sweeps=1500)
+    result = fit(known.model, known.args, seed=0)
+    assert result.guide.structure.truncated and result.guide.structure.nnz < 8000
+    assert_right(result, known)
+
+
+def test_a_gaussian_that_is_wanted_for_itself_keeps_its_fill():
+    model, args, _ = simulated.crossed(400)
+    for options in {"correct": False}, {"guide": AutoSparseGaussian(model)}:
+        assert not fit(model, args, **options).guide.structure.truncated
+
+
+def test_a_mesh_keeps_its_fill_and_a_random_graph_does_not():
+    path = sp.diags([1.0, 1.0], [-1, 1], shape=(16, 16))
+    mesh = sp.kronsum(sp.kronsum(path, path), path)
+    ends = np.random.default_rng(0).integers(4096, size=(2, 12_000))
+    links, none = sp.coo_array((np.ones(12_000), ends), mesh.shape), np.zeros(4096, bool)
+    for graph, pays in (mesh, False), (links + links.T, True):
+        graph = sp.csr_array(graph != 0)
+        exact = exact_pattern(graph, fill_reducing_order(graph, none, 10**8))
+        assert truncation_pays(graph, none, exact, work=20.0 * len(none)) == pays
+
+
+def test_locals_that_have_no_draws_keep_their_skew(monkeypatch, tmp_path):
+    monkeypatch.setattr("pyro_sparseguide.sampling.driver.history._MOST_NUMBERS", 1e6)
+    known = large_models.binary_panel(1500)
+    result = fit(known.model, known.args, seed=0)
+    assert result._record.correction.draws.remainder
+    assert_right(result, known)
+    result.save(tmp_path / "result.pt")
+    table = load(tmp_path / "result.pt", known.model).summary("b")
+    assert table.equals(result.summary("b"))
+    true = [1, -2, 1] @ known.locals["b"]  # the upper half of an interval less the lower
+    drawn = np.quantile(result.sample(2000)["b"], large_models.LEVELS, axis=0)
+    for found in table[["5%", "50%", "95%"]].to_numpy().T, drawn:
+        assert ([1, -2, 1] @ found) @ true / (true @ true) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [3000, 10_000])
+@pytest.mark.parametrize("kind", large_models.KINDS)
+def test_right_at_every_size(kind, size):
+    known = large_models.KINDS[kind](size)
+    for seed in range(5):
+        assert_right(fit(known.model, known.args, seed=seed), known)
