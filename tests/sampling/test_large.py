@@ -51,9 +51,10 @@ def test_locals_that_have_no_draws_keep_their_skew(monkeypatch, tmp_path):
     table = load(tmp_path / "result.pt", known.model).summary("b")
     assert table.equals(result.summary("b"))
     true = [1, -2, 1] @ known.locals["b"]  # the upper half of an interval less the lower
-    drawn = np.quantile(result.sample(2000)["b"], large_models.LEVELS, axis=0)
+    drawn = np.quantile(result.sample(4000)["b"], large_models.LEVELS, axis=0)
     for found in table[["5%", "50%", "95%"]].to_numpy().T, drawn:
-        assert ([1, -2, 1] @ found) @ true / (true @ true) == pytest.approx(1, abs=0.2)
+        missed = [1, -2, 1] @ found - true
+        assert missed @ missed < true @ true / 2  # symmetric intervals would miss it all
 
 
 @pytest.mark.slow

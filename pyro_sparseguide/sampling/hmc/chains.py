@@ -125,7 +125,8 @@ class Chains:
         leaps = min(math.ceil(self.duration / self.step_size - rng.random()), _MOST_LEAPS) or 1
         size = min(self.duration / leaps, self.step_size * _JITTER[1])
         self.space.gradients += leaps
-        return self.space.noise(self.count).T, size * rng.uniform(*_JITTER, size=self.count), leaps
+        low, high = _JITTER
+        return self.space.noise(self.count).T, size * rng.uniform(low, high, self.count), leaps
 
     def _accepted(self, path: Trajectory) -> np.ndarray:
         luck = self.space.common.standard_exponential(len(path.error))
