@@ -15,7 +15,7 @@ from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import private_store, stored_entries
 from .agreement import check_unchanged
 from .batched import Tensors, over_draws
-from .checks import draw
+from .checks.sites import draw
 from .layout import Layout
 from .log_joint import LogJoint
 from .parameters import ReadParameters, holding

@@ -8,7 +8,7 @@ from torch.distributions import Distribution, constraints
 from torch.distributions.utils import lazy_property
 
 from ..upstream.of_pyro import declines_validation
-from . import checks
+from .checks import sites as checks
 from .running import tensors_in
 from .terms import is_data, unwrap
 

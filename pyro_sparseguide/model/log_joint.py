@@ -12,9 +12,10 @@ from pyro import poutine
 from ..graph.record import Recording, record
 from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import validation
-from . import checks
 from .alike import grouped_log_probs
 from .causes import check_cause
+from .checks import sites as checks
+from .density.gradients import check_differentiable
 from .enumeration import marginal_terms
 from .layout import Layout
 from .long_runs import paused_collection
@@ -265,7 +266,11 @@ class LogJoint:
                     checks.check_fixed_support(run.trace.nodes[site.name], site.support)
                 if not run.value.abs() < 1e12 and scale:
                     continue
-                gradient = self.gradient(run.value, flat)
+                try:
+                    gradient = self.gradient(run.value, flat)
+                except RuntimeError:
+                    check_differentiable(self.run(flat).terms, [flat, *self._leaves])
+                    raise
                 self.expected = Reference(point, run.value.item(), gradient)
                 sound = bool(run.value.isfinite() and np.isfinite(gradient).all())
                 self.idle = self.find_idle(run, flat) if sound else {}

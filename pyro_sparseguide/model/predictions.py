@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from ..upstream.of_pyro import validation, with_duration
-from . import checks
+from .checks import sites as checks
 from .precision import Widening
 from .running import sample_sites
 from .terms import bare_log_prob, is_data, is_factor, unwrap

@@ -14,7 +14,7 @@ from torch.distributions import biject_to, constraints, transform_to
 
 from ..errors import name_sites
 from ..upstream.of_pyro import is_custom_start, mark_custom_start, validation
-from . import checks
+from .checks import sites as checks
 from .layout import Layout, Plate, Site
 from .long_runs import LoopLimit
 from .parameters import ReadParameters

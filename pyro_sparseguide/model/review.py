@@ -7,10 +7,11 @@ import numpy as np
 
 from ..seeds import seeded
 from ..upstream.of_pyro import validates_by_default
-from . import checks
-from .agreement import agrees, check_slopes
+from .agreement import agrees
+from .checks import sites as checks
+from .checks.flaws import describe_flaw
+from .checks.smoothness import find_wall
 from .log_joint import FAILURES, LogJoint, Reference
-from .smoothness import find_flaw, find_wall
 from .tracing import TracedModel
 from .validity import describe_invalid
 
@@ -62,21 +63,7 @@ def review(traced: TracedModel, draws: np.ndarray) -> Findings:
             )
         if findings != Findings():
             return findings
-        for start, end in zip(wide[::2], wide[1::2]):
-            flaw = find_flaw(traced.density, joint.names(), start, end)
-            if flaw and (flaw.is_jump or not traced.branches):  # a replay loses no gradient
-                return Findings(
-                    f"the density jumps as site {flaw.site!r} moves, which no gradient shows, so "
-                    "the answer ignores it. Replace the comparison or rounding with a steep "
-                    "sigmoid, or make the site discrete and enumerate it"
-                )
-            if flaw:
-                check_slopes(joint, draws[0])
-                return Findings(
-                    f"the gradient in site {flaw.site!r} misses part of the density's change. Look "
-                    "for .detach(), .item(), NumPy or an approximate derivative"
-                )
-    return findings
+        return Findings(describe_flaw(traced, wide, draws))
 
 
 def _examine(traced: TracedModel, points: np.ndarray, screening: bool) -> Findings:

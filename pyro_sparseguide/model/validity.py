@@ -7,8 +7,8 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 
 from ..upstream.of_pyro import validation
-from . import checks
 from .causes import describe_parameters
+from .checks import sites as checks
 from .log_joint import FAILURES, LogJoint
 from .running import sample_sites
 from .terms import is_data, site_log_prob

@@ -11,7 +11,12 @@ from pyro import poutine
 
 from pyro_sparseguide import fit
 from pyro_sparseguide.errors import ConvergenceWarning
-from pyro_sparseguide.model.smoothness import find_flaw
+from pyro_sparseguide.model.checks.flaws import describe_flaw
+from pyro_sparseguide.model.checks.smoothness import find_flaw
+from pyro_sparseguide.model.log_joint import LogJoint
+from pyro_sparseguide.model.prototype import Prototype, init_to_centre
+from pyro_sparseguide.model.running import Call
+from pyro_sparseguide.model.tracing import TracedModel
 from tests.graph.autograd import compiled
 
 
@@ -90,6 +95,7 @@ JUMPS = {
     "where": lambda t, tau: torch.where(t < tau, 2.0, 0.0),
     "cast": lambda t, tau: 2 * (t < tau).double(),
     "floor": lambda t, tau: (tau.floor() - t).clamp(0, 2),
+    "remainder": lambda t, tau: (tau - t) % 40 / 20,
     "index": lambda t, tau: 2 * torch.ones(40, 40).tril()[tau.long()],
     "if": lambda t, tau: 2.0 * (t < 10) if tau < 15 else 0 * t,
 }
@@ -114,7 +120,42 @@ def test_a_cusp_is_not_a_jump(power):
     step = compiled(lambda x: (x.sin() + 0.5 * (x > 0)).sum(), np.ones(1))
     for start, end in np.random.default_rng(0).uniform(0.1, 2, (30, 2, 1)):
         assert find_flaw(cusp, [("x", 1)], -start, end) is None
-        assert find_flaw(step, [("x", 1)], -start, end) == ("x", True)
+        assert find_flaw(step, [("x", 1)], -start, end)[:2] == ("x", True)
+
+
+def test_a_steep_tail_is_not_a_jump():
+    steep = compiled(lambda x: -(x.exp() * 3).exp().sum(), np.ones(1))
+    for end in np.linspace(3, 5.4, 13):
+        assert find_flaw(steep, [("x", 1)], np.zeros(1), np.array([end])) is None
+
+
+@pytest.mark.parametrize(
+    "prior, cause",
+    [
+        (lambda: dist.Beta(0.04, 0.04), "'p' comes nearer to the edge of its support"),
+        (lambda: dist.Normal(0.0, 30.0), "too coarse to follow as site 'p' moves"),
+    ],
+)
+def test_the_end_of_float64_is_not_a_jump(prior, cause):
+    def model():
+        p = pyro.sample("p", prior())
+        pyro.factor("tail", (1 - p.sigmoid() + 1e-30).log())
+
+    traced = TracedModel(LogJoint(Prototype(Call(model, (), {}), init_to_centre)))
+    near, far = np.linspace(-5, 5, 8)[:, None], np.array([[1.0], [36.5]])
+    assert describe_flaw(traced, list(far), near) == ""
+    assert cause in describe_flaw(traced, list(far), far)
+
+
+@pytest.mark.parametrize("function", [torch.special.gammainc, torch.special.zeta])
+def test_a_derivative_that_torch_lacks_is_named(function):
+    def model():
+        order = 1 + pyro.sample("order", dist.LogNormal(0.0, 1.0))
+        observe("fine", dist.Normal(order, 1.0), 2.0)
+        observe("y", dist.Normal(function(order, torch.tensor(2.0)), 1.0), 0.5)
+
+    with pytest.raises(NotImplementedError, match="Site 'y' needs a derivative that torch lacks"):
+        fit(model)
 
 
 def test_kinks_and_steep_slopes_are_not_jumps():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph.density import Density
+from ...graph.density import Density
 
 _PIECES = 7  # of a line, each with its midpoint, so that the points fill two batches of eight
 _DEPTH = 6  # times that a line is cut
@@ -20,6 +20,9 @@ _STILL_HIGH = 1.0  # nats below the centre; a wall where the density is lower cu
 class Flaw(NamedTuple):
     site: str
     is_jump: bool
+    #: The ends of a very short line that holds it.
+    start: np.ndarray
+    end: np.ndarray
 
 
 def find_flaw(
@@ -31,42 +34,40 @@ def find_flaw(
     with the length, and that of a jump stays.
     """
     for depth in range(_DEPTH):
-        step = (end - start) / (2 * _PIECES)
-        values, errors = _errors(density, start, step)
-        sizes, rounding = np.abs(errors), 1e-13 * np.abs(values[np.isfinite(values)]).max(initial=0)
+        errors, rounding, (start, end) = _cut(density, start, end)
+        sizes = np.abs(errors)
         if sizes.sum() < _MATTERS / _PIECES**depth + rounding:
             return None
-        start, end = (start + (2 * sizes.argmax() + k) * step for k in (0, 2))
     steady = np.ptp(errors) < sizes.max() / 2
     if not steady and sizes.max() < max(_LEAST_JUMP, 0.9 * sizes.sum()):
         return None  # noise
-    if not steady and not _persists(density, start, end, errors[sizes.argmax()]):
-        return None
-    return Flaw(_blame(density, names, start, end), not steady)
+    # That of a cusp fades, if slowly, and so does that of a stretch which is merely steep.
+    piece, least = (start, end), _KEPT_BY_A_JUMP * sizes.max()
+    for _ in range(1 if steady else _CONFIRMATIONS):
+        errors, rounding, piece = _cut(density, *piece)
+        if np.abs(errors).sum() < least + rounding:
+            return None
+    return Flaw(_blame(density, names, start, end), not steady, start, end)
 
 
-def _persists(density: Density, start: np.ndarray, end: np.ndarray, error: float) -> bool:
-    """Whether an error keeps its size on ever shorter pieces. That of a cusp fades, if slowly."""
-    for _ in range(_CONFIRMATIONS):
-        step = (end - start) / (2 * _PIECES)
-        sizes = np.abs(_errors(density, start, step)[1])
-        if sizes.sum() < _KEPT_BY_A_JUMP * abs(error):
-            return False
-        start, end = (start + (2 * sizes.argmax() + k) * step for k in (0, 2))
-    return True
-
-
-def _errors(density: Density, start: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values at each step, and what Simpson's rule misses of their change over each piece."""
-    values, slopes = np.empty((2, 2 * _PIECES + 1))
+def _cut(
+    density: Density, start: np.ndarray, end: np.ndarray
+) -> tuple[np.ndarray, float, tuple[np.ndarray, np.ndarray]]:
+    """What Simpson's rule misses on each piece of a line, the rounding, and the worst piece."""
+    step = (end - start) / (2 * _PIECES)
+    values, slopes, sizes = np.empty((3, 2 * _PIECES + 1))
     for counts in np.array_split(np.arange(2 * _PIECES + 1), 2):
         points = np.multiply.outer(counts.astype(float), step)
         points += start
         values[counts], gradients = density.value_and_gradient(points)
         slopes[counts] = np.einsum("ij,j->i", gradients, step)
+        points *= gradients  # what the rounding of the point itself is multiplied by
+        sizes[counts] = np.abs(values[counts]) + np.abs(points, out=points).max(1)
         del points, gradients
     simpson = (slopes[:-2:2] + 4 * slopes[1::2] + slopes[2::2]) / 3
-    return values, np.nan_to_num(values[2::2] - values[:-2:2] - simpson, posinf=0.0, neginf=0.0)
+    errors = np.nan_to_num(values[2::2] - values[:-2:2] - simpson, posinf=0.0, neginf=0.0)
+    first = start + 2 * np.abs(errors).argmax() * step
+    return errors, 1e-13 * sizes[np.isfinite(sizes)].max(initial=0), (first, first + 2 * step)
 
 
 def find_wall(

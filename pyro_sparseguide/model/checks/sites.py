@@ -12,10 +12,10 @@ from pyro.infer.autoguide.utils import helpful_support_errors
 from torch.distributions import biject_to
 from torch.distributions.constraints import Constraint
 
-from ..errors import SparseGuideWarning
-from ..upstream.of_pyro import declines_validation, refuses_value, validates_by_default, validation
-from .running import tensors_in
-from .terms import is_data, site_log_prob, support_of, unwrap
+from ...errors import SparseGuideWarning
+from ...upstream.of_pyro import declines_validation, refuses_value, validates_by_default, validation
+from ..running import tensors_in
+from ..terms import is_data, site_log_prob, support_of, unwrap
 
 ONE_DTYPE = (
     "Pyro cannot run it either. Give both operands one dtype: convert the data with .float(), or "

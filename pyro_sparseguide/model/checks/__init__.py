@@ -1,0 +1,1 @@
+"""What would make an answer wrong, and the words that name its cause."""

@@ -1,0 +1,1 @@
+"""The pieces of a log density, and its gradient."""
