@@ -9,7 +9,7 @@ from .assembly import BOTH, GRADIENT, VALUE
 from .lanes import LANES
 from .lower import Lowered
 from .program import Engine
-from .rolling import roll
+from .rolling import Rolled, roll
 
 _MOST_PRODUCTS = 1 << 17  # numbers in the products of one batch, so that they stay in the cache
 _MOST_BRANCHES = 16  # tapes that are kept for the ways through a model's Python branches
@@ -53,6 +53,7 @@ class CompiledDensity:
         #: The tapes met so far, one for each way through the branches.
         self.tapes = [roll(lowered.tape, lowered.outputs[0], lowered.alarms)]
         self._engines = [first := Engine(self.tapes[0])]
+        self._strong_zeros = False
         self._retrace, self._evaluate, self._retraces = retrace, evaluate, 0
         self.dim, self.start, self.may_have_kinks = first.dim, start, lowered.may_have_kinks
         self.work = first.elements + 3 * self.dim + _INSTRUCTION_WORK * first.instructions
@@ -115,10 +116,19 @@ class CompiledDensity:
             return False
         return True
 
+    def use_strong_zeros(self) -> None:
+        """From now on, an element that the value does not feel adds no ``nan`` to a derivative."""
+        self._strong_zeros = True
+        self._engines = [self._engine(self.tapes[0])]
+
     def release(self) -> None:
         """Free the working memory. It is laid out again when next needed."""
         for engine in self._engines:
             engine.release()
+
+    def _engine(self, tape: Rolled) -> Engine:
+        tape.strong_zeros = self._strong_zeros
+        return Engine(tape)
 
     def _run(self, points: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
         found, slopes = self._engines[0].evaluate(points, order)
@@ -149,7 +159,7 @@ class CompiledDensity:
         for row in left:
             if np.isfinite(points[row]).all() and (lowered := self._retrace(points[row])):
                 tape = roll(lowered.tape, lowered.outputs[0], lowered.alarms)
-                served.append((Engine(tape), np.array([row])))
+                served.append((self._engine(tape), np.array([row])))
         return [(e, rows) for e, rows in [(first, np.flatnonzero(~flipped)), *served] if len(rows)]
 
     def _place(
@@ -178,7 +188,7 @@ class CompiledDensity:
             return False
         self._retraces += 1
         self.tapes.append(roll(lowered.tape, lowered.outputs[0], lowered.alarms))
-        engine = Engine(self.tapes[-1])
+        engine = self._engine(self.tapes[-1])
         if lowered.obstacle or engine.evaluate(point[None], VALUE)[0][0, 2]:
             return False
         self._engines.append(engine)

@@ -23,9 +23,13 @@ FLAT = {"sign", "floor", "less", "at_most", "equal", "ceiling"}
 
 
 class Code:
-    """Instructions under construction, and the places that they use."""
+    """Instructions under construction, and the places that they use.
 
-    def __init__(self) -> None:
+    :param strong_zeros: whether a product in the chain rule that comes out ``nan`` counts as zero.
+    """
+
+    def __init__(self, strong_zeros: bool = False) -> None:
+        self._strong_zeros = strong_zeros
         #: For each place: where it is, its first row, its stride and its first index.
         self.places: list[tuple[int, int, int, int]] = [(LAYERED, 0, 0, 0)]
         self.constants: list[float] = []
@@ -101,9 +105,9 @@ class Code:
 
         def send(target: int, x: int, y: int) -> None:
             if target >= 0:
-                self.fma(x, y, target + 1, target + 1)
+                self._chain(x, y, target + 1, target + 1)
             else:
-                adjoints[target] = self.fma(x, y, adjoints.get(target, ZERO))
+                adjoints[target] = self._chain(x, y, adjoints.get(target, ZERO))
 
         for instruction in reversed(forward):
             kind, self.length, d, a, b, c = instruction
@@ -154,9 +158,16 @@ class Code:
             if not terms and target is not None and result not in (ZERO, target):
                 terms, result = [(result, ONE)], ZERO
             for x, y in terms:
-                result = self.fma(x, y, result, target)
+                result = self._chain(x, y, result, target)
             dots[d] = result
         return once, self.take()
+
+    def _chain(self, x: int, y: int, total: int, d: int | None = None) -> int:
+        """Add one term of the chain rule to a total."""
+        if self._strong_zeros and ONE not in (x, y):
+            term = self.fma(x, y)
+            x, y = self.call("select", self.call("equal", term, term), term, ZERO), ONE
+        return self.fma(x, y, total, d)
 
     def _copy(self, x: int) -> int:
         return self.fma(ONE, x, ZERO, self.register())

@@ -42,7 +42,7 @@ class Plan:
 
     def __init__(self, tape: Rolled) -> None:
         self._tape, self.dim = tape, tape.ops[0].size
-        self.code = Code()
+        self.code = Code(tape.strong_zeros)
         self._known: dict[tuple, int] = {}
         self._data, self._indices = _Pool(np.empty(0)), _Pool(np.arange(TILE, dtype=ID))
         groups, stored = _fuse(tape)

@@ -24,6 +24,8 @@ class Rolled(Ops):
     constant = 0.0
     #: Further elements that are to be computed.
     watched: np.ndarray
+    #: Whether zero times anything is zero in its derivatives, which makes them dearer.
+    strong_zeros = False
 
 
 def roll(tape: Ops, total: Any, watched: np.ndarray) -> Rolled:

@@ -15,7 +15,7 @@ from ..upstream.of_pyro import validation
 from .alike import grouped_log_probs
 from .causes import check_cause
 from .checks import sites as checks
-from .density.gradients import check_differentiable
+from .density.gradients import check_differentiable, differentiate
 from .enumeration import marginal_terms
 from .layout import Layout
 from .long_runs import paused_collection
@@ -149,8 +149,7 @@ class LogJoint:
         inputs = [flat, *self._leaves]
         if not value.requires_grad:
             return np.zeros(len(self.start))
-        parts = torch.autograd.grad(value, inputs, retain_graph=True, materialize_grads=True)
-        return np.concatenate([_flat(part) for part in parts])
+        return np.concatenate([_flat(part) for part in differentiate(value, inputs)])
 
     def evaluate(self, point: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
         with self.at(point, gradient) as flat:

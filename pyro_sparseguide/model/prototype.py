@@ -18,7 +18,7 @@ from .checks import sites as checks
 from .layout import Layout, Plate, Site
 from .long_runs import LoopLimit
 from .parameters import ReadParameters
-from .running import Call, sample_sites, tensors_in
+from .running import Call, dtype_of, sample_sites, tensors_in
 from .terms import site_log_prob, support_of
 
 _FIRST_RUNS = 10  # tries for a start at which the model's own linear algebra goes through
@@ -33,7 +33,9 @@ def init_to_centre(site: dict[str, Any] | None = None) -> Any:
         return init_to_centre
     fn, support = site["fn"], support_of(site["fn"])
     transform = transform_to(support)
-    zeros = torch.zeros(transform.inverse_shape(fn.batch_shape + fn.event_shape), dtype=_dtype(fn))
+    zeros = torch.zeros(
+        transform.inverse_shape(fn.batch_shape + fn.event_shape), dtype=dtype_of(fn)
+    )
     value = transform(zeros + 1 if "sphere" in repr(support).lower() else zeros)
     while isinstance(support, constraints.independent):
         support = support.base_constraint
@@ -155,7 +157,7 @@ class Prototype:
                 checks.check_mappable(msg["name"], fn)
                 raise
             return checks.draw(msg["name"], fn)
-        self._last_dtype = _dtype(fn) or self._last_dtype
+        self._last_dtype = dtype_of(fn) or self._last_dtype
         value: Any = torch.as_tensor(given).detach()
         shape = fn.batch_shape + fn.event_shape
         try:
@@ -195,7 +197,7 @@ class Prototype:
                 "The model has no latent variables that are continuous, so there is nothing to "
                 "fit. Check that a pyro.sample statement without obs= is reached."
             )
-        dtypes = {node["value"].dtype for node in self.latents if _dtype(node["fn"])}
+        dtypes = {node["value"].dtype for node in self.latents if dtype_of(node["fn"])}
         if odd := dtypes - {torch.float32, torch.float64}:
             names = (node["name"] for node in self.latents if node["value"].dtype in odd)
             raise ValueError(f"The dtype of {name_sites(names)} is {odd.pop()}. Use float32 or 64.")
@@ -243,9 +245,3 @@ def _lay_out_site(node: dict[str, Any], offset: int) -> tuple[Site, torch.Tensor
 
 def _is_discrete(fn: Any) -> bool:
     return getattr(fn, "has_enumerate_support", False) or fn.support.is_discrete
-
-
-def _dtype(fn: Any) -> torch.dtype | None:
-    """The widest type among a distribution's parameters, if it has any."""
-    floats = [t for t in tensors_in(fn) if t.is_floating_point()]
-    return max(floats, key=torch.Tensor.element_size).dtype if floats else None

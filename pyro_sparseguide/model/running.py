@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import pyro
@@ -44,6 +45,11 @@ class Call:
             for handler in handlers:
                 stack.enter_context(handler)
             self.model(*self.args, **self.kwargs)
+        for site in tracer.trace.nodes.values():
+            if site["type"] == "sample" and isinstance(site["value"], Real):
+                site["value"] = torch.tensor(
+                    site["value"], dtype=dtype_of(site["fn"]) or torch.float64
+                )
         return tracer.trace
 
     def on_full_data(self, plates: frozenset[str]) -> "Call":
@@ -102,6 +108,12 @@ def tensors_in(thing: Any, depth: int = 6) -> Iterator[torch.Tensor]:
     if depth and isinstance(thing, dict | list | tuple):
         for item in thing.values() if isinstance(thing, dict) else thing:
             yield from tensors_in(item, depth - 1)
+
+
+def dtype_of(fn: Any) -> Any:
+    """The widest type among a distribution's parameters; ``None`` if it has none."""
+    floats = [t for t in tensors_in(fn) if t.is_floating_point()]
+    return max(floats, key=torch.Tensor.element_size).dtype if floats else None
 
 
 @contextmanager

@@ -96,8 +96,6 @@ def _made_safe(fn: Any, value: torch.Tensor, counted: torch.Tensor) -> torch.Ten
         support = support_of(fn)
         while isinstance(support, constraints.independent):
             support = support.base_constraint
-        if support is constraints.real:
-            return value
         if support.is_discrete:
             fill = torch.as_tensor(getattr(support, "lower_bound", 0))
             if support is constraints.one_hot:
@@ -108,5 +106,4 @@ def _made_safe(fn: Any, value: torch.Tensor, counted: torch.Tensor) -> torch.Ten
             fill = transform(torch.zeros(transform.inverse_shape(event), dtype=value.dtype))
     except (NotImplementedError, AttributeError):
         return value  # the distribution does not say what would be safe
-    keep = counted[(..., *[None] * len(fn.event_shape))] | ~value.isfinite()
-    return torch.where(keep, value, fill.to(value.dtype))
+    return torch.where(counted[(..., *[None] * len(fn.event_shape))], value, fill.to(value.dtype))

@@ -66,6 +66,9 @@ class TracedModel:
         if not self.obstacle:
             try:
                 value, gradient = self._compiled.value_and_gradient(joint.probe[None])
+                if np.isnan(gradient).any():
+                    self._compiled.use_strong_zeros()
+                    value, gradient = self._compiled.value_and_gradient(joint.probe[None])
                 if agrees(joint, joint.expected, value[0], gradient[0]):
                     return self._compiled
                 self.obstacle = "its gradient is not the derivative of its traced operations"

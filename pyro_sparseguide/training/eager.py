@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from ..model.density.gradients import differentiate
 from ..model.log_joint import FAILURES
 from ..upstream.of_torch import quiet_vmap
 from .batch import Batch, Sight
@@ -51,7 +52,7 @@ class BatchDensity:
         values, gradients, sums = [], [], [torch.zeros_like(param) for param in params]
         for part in torch.from_numpy(points).split(self._chunk):
             value = self._run(part.requires_grad_())
-            own, *rest = torch.autograd.grad(value.sum(), [part, *params], materialize_grads=True)
+            own, *rest = differentiate(value, [part, *params])
             values.append(value.detach())
             gradients.append(own)
             sums = [total + more for total, more in zip(sums, rest)]

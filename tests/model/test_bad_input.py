@@ -43,7 +43,11 @@ FAULTS = {
     "'y'.*outside the support": observing([1.0, -2.0], lambda x: dist.Poisson(x.exp())),
     "'y' has 1 of 2.*outside": observing([1.0, 2.0], lambda x: dist.Bernoulli(logits=x)),
     "'y' has 1 of 1.*outside": observing([5], lambda x: dist.Categorical(logits=x.expand(3))),
-    "'y'.*nan gradient.*nan_to_num": observing([0, math.nan], mask=[True, False]),
+    "'y'.*nan gradient.*nan_to_num": observing(
+        [0.0, 1.0],
+        lambda x: dist.Normal((x * torch.tensor([[1, 2], [1, math.nan]])).softmax(1)[:, 0], 1.0),
+        [True, False],
+    ),
     "'y' has log density nan.*covariates": observing([0.0], lambda x: dist.Normal(x * math.nan, 1)),
     "'y' cannot score": lambda: pyro.sample("y", dist.Normal(normal("x", 3), 1), obs=torch.ones(4)),
     "'rows' is empty": observing([]),

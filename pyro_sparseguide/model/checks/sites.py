@@ -137,8 +137,7 @@ def check_observed(site: dict[str, Any], fixed: bool) -> None:
             if bad.any() and not has_finite_terms(site):
                 raise ValueError(
                     f"Site {name!r} has no finite log density: {count(bad, 'observed values')} are "
-                    f"{what}. Drop those rows, or replace them with a finite value and mask them "
-                    "with poutine.mask."
+                    f"{what}. Drop those rows, or mask them with poutine.mask or obs_mask."
                 )
     fault = describe_outside(site) if fixed else ""
     if fault and (validates_by_default() or not has_finite_terms(site)):
@@ -182,15 +181,11 @@ def check_gradient(site: dict[str, Any], gradient: np.ndarray) -> None:
     """``gradient`` is that of the site's own terms."""
     if np.isfinite(gradient).all():
         return
-    bad = ~site["value"].isfinite()
-    cause = (
-        f"{count(bad, 'observed values')} are nan or infinite, which a mask does not stop"
-        if bad.any()
-        else "a covariate may be nan or infinite, even in masked rows or a branch of torch.where"
-    )
     raise ValueError(
-        f"Site {site['name']!r} has a finite log density but a nan gradient: {cause}. Replace "
-        "those values with finite ones (torch.nan_to_num), and keep them masked."
+        f"Site {site['name']!r} has a finite log density but a nan gradient, or an infinite one. "
+        "Look for nan or infinite values that reach a solve, a softmax or a custom function, even "
+        "in masked rows, and for a function at a point where it has no derivative. Replace such "
+        "values with finite ones (torch.nan_to_num), and keep them masked."
     )
 
 
