@@ -8,6 +8,7 @@ from pyro.distributions import TorchDistribution, constraints
 
 from ..errors import check_count
 from ..upstream.of_torch import is_all_true
+from .shapes import check_event_shape
 
 
 class AutoRegressive(TorchDistribution):
@@ -71,6 +72,7 @@ class AutoRegressive(TorchDistribution):
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         if self._validate_args:
             self._validate_sample(value)
+        check_event_shape(self, value)
         order, length = int(self.coefficients.shape[-1]), self.event_shape[0]
         total = value.new_zeros(self.batch_shape) - length / 2 * math.log(2 * math.pi)
         if self.start is None:

@@ -14,6 +14,7 @@ from ..linalg import autograd
 from ..linalg.inverse import marginal_variances
 from ..linalg.pattern import Pattern
 from ..linalg.symbolic import exact_pattern
+from .shapes import check_event_shape
 
 
 class SparseMultivariateNormal(TorchDistribution):
@@ -85,6 +86,7 @@ class SparseMultivariateNormal(TorchDistribution):
     def log_prob(self, value: torch.Tensor) -> torch.Tensor:
         if self._validate_args:
             self._validate_sample(value)
+        check_event_shape(self, value)
         noise = autograd.multiply(self._pattern, self._values, value - self.loc, transpose=True)
         terms = _log_diagonal(self._pattern, self._values) - (noise**2 + math.log(2 * math.pi)) / 2
         return (terms if self._weights is None else terms * self._weights).sum(-1)

@@ -10,7 +10,6 @@ from pyro.infer.autoguide import AutoDiagonalNormal, AutoNormal, init_to_value
 from torch.testing import assert_close
 
 from pyro_sparseguide import AutoSparseGaussian, fit
-from pyro_sparseguide.errors import SparseGuideWarning
 from tests.models import glmm, glmm_data, mixed, mixed_data, train
 
 
@@ -169,8 +168,3 @@ def test_a_state_from_another_pattern_is_refused():
     one(*mixed_data()), other(*mixed_data())
     with pytest.raises(ValueError, match="another pattern"):
         one.load_state_dict(other.state_dict())
-
-
-def test_accidental_broadcasting_warns():
-    with pytest.warns(SparseGuideWarning, match="'y'.*every row"):
-        fit(lambda: pyro.sample("y", dist.Normal(normal("x", 3), 1.0), obs=torch.ones(3, 1)))

@@ -1,8 +1,6 @@
 """Errors for models and data that cannot be fitted, naming the site at fault."""
 
-import warnings
 from collections.abc import Iterable, Iterator
-from math import prod
 from numbers import Real
 from typing import Any
 
@@ -12,10 +10,10 @@ from pyro.infer.autoguide.utils import helpful_support_errors
 from torch.distributions import biject_to
 from torch.distributions.constraints import Constraint
 
-from ...errors import SparseGuideWarning
 from ...upstream.of_pyro import declines_validation, refuses_value, validates_by_default, validation
 from ..running import tensors_in
 from ..terms import is_data, site_log_prob, support_of, unwrap
+from .shapes import check_shape
 
 ONE_DTYPE = (
     "Pyro cannot run it either. Give both operands one dtype: convert the data with .float(), or "
@@ -97,6 +95,7 @@ def check_enumerable(site: dict[str, Any], log_prob: torch.Tensor) -> None:
 def score_start(site: dict[str, Any]) -> torch.Tensor:
     """A site's terms in the first run, or an error if its data cannot be scored."""
     name, fn, value = site["name"], site["fn"], site["value"]
+    check_shape(site)
     if not is_data(site):
         return site_log_prob(site)
     if not isinstance(value, torch.Tensor):
@@ -104,23 +103,13 @@ def score_start(site: dict[str, Any]) -> torch.Tensor:
             f"Site {name!r} observes a {type(value).__name__}. Convert it with torch.as_tensor."
         )
     try:
-        log_prob = site_log_prob(site)
+        return site_log_prob(site)
     except (RuntimeError, IndexError) as error:
         check_observed(site, True)
         raise ValueError(
             f"Site {name!r} cannot score observed values of shape {tuple(value.shape)} and dtype "
             f"{value.dtype} under a distribution of shape {tuple(fn.shape())}: {error}"
         ) from error
-    rows = value.shape[: value.dim() - fn.event_dim].numel()
-    if rows > 1 and rows == prod(fn.batch_shape) and log_prob.numel() == rows**2:
-        warnings.warn(
-            f"Site {name!r} observes shape {tuple(value.shape)} under a distribution of shape "
-            f"{tuple(fn.shape())}, so every value is scored against every row. If that is not "
-            "meant, squeeze the extra dimension.",
-            SparseGuideWarning,
-            stacklevel=2,
-        )
-    return log_prob
 
 
 def check_observed(site: dict[str, Any], fixed: bool) -> None:
