@@ -2,8 +2,9 @@
 
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import torch
 
@@ -19,6 +20,19 @@ def exclusive() -> threading.RLock:
     return _turn[0]
 
 
+def taking_turn(work: Callable[[], Any]) -> Any:
+    """Work that holds :func:`exclusive`, and gives it up even if Ctrl-C has skipped a release."""
+    lock: Any = exclusive()
+    outermost = not lock._is_owned()  # noqa: SLF001 - as threading.Condition asks it
+    try:
+        with lock:
+            return work()
+    finally:
+        with suppress(RuntimeError):
+            while outermost:
+                lock.release()
+
+
 def resolve_seed(seed: int | None) -> int:
     """Without a seed, take one from torch's generator, so that ``pyro.set_rng_seed`` works."""
     if seed is None:
@@ -28,9 +42,18 @@ def resolve_seed(seed: int | None) -> int:
     return int(seed)
 
 
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
+class seeded:
     """Seed torch's CPU generator, for the model's own use, and put it back afterwards."""
-    with exclusive(), torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed % 2**63)
-        yield
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed % 2**63
+
+    def __enter__(self) -> None:
+        self._lock = exclusive()
+        self._lock.acquire()
+        self._state = torch.get_rng_state()
+        torch.default_generator.manual_seed(self._seed)
+
+    def __exit__(self, *_: object) -> None:
+        torch.set_rng_state(self._state)
+        self._lock.release()

@@ -1,13 +1,14 @@
 """The stage of ``fit`` that checks the answer through Pyro, and fits again if the start misled."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..distributed.shared_sites import failing_together
 from ..model.review import Findings, draws_wanted, review
-from ..progress import is_interrupt
+from ..progress import interruptible
 from ..variational.choice import INTERRUPTED
 from ..variational.natural import UNSETTLED
 from ..variational.stepper import STUCK
@@ -25,11 +26,8 @@ def find_confirmed_gaussian(study: Study) -> Solution:
         history, trouble = history + solution.outcome.history, solution.outcome.trouble
         if trouble == INTERRUPTED:
             break
-        try:
-            findings = check_answer(solution, _draws(solution))
-        except (KeyboardInterrupt, SystemError) as error:
-            if not is_interrupt(error):
-                raise
+        findings = interruptible(partial(check_answer, solution, _draws(solution)), lambda: None)
+        if findings is None:
             trouble = INTERRUPTED
             break
         left = request.max_steps and request.max_steps - len(history)

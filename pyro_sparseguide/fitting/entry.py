@@ -12,7 +12,9 @@ from ..guide.baselines import BASELINES
 from ..guide.sparse_gaussian import AutoSparseGaussian
 from ..model.bound import read_arguments
 from ..model.running import Call, store_restored_on_error
+from ..progress import interruptible
 from ..results.diagnosis import describe_doubt
+from ..results.record import FitRecord
 from ..results.result import FitResult
 from ..seeds import resolve_seed, seeded
 from .confirm import find_confirmed_gaussian
@@ -70,17 +72,20 @@ def fit(
     only_starts = correct and not (given or paper or max_steps or shared)
     parts = paper, correct, max_steps, seed, show, shared or (), ranks, only_starts
     request = Request(call, guide, *parts)
-    with seeded(seed), store_restored_on_error(), torch.inference_mode(False):
-        study = study_model(request)
-        solution = find_confirmed_gaussian(study)
-        fitted = hand_over(solution)
-        record = correct_fit(fitted)
+    record = interruptible(lambda: _run_stages(request))
     if record.trouble:
         message = f"The fit has not converged: {record.trouble}."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     for doubt in record.doubts:
         warnings.warn(describe_doubt(doubt, record), AccuracyWarning, stacklevel=2)
     return FitResult(guide, record, ranks if shared else None)
+
+
+def _run_stages(request: Request) -> FitRecord:
+    with seeded(request.seed), store_restored_on_error(), torch.inference_mode(False):
+        study = study_model(request)
+        solution = find_confirmed_gaussian(study)
+        return correct_fit(hand_over(solution))
 
 
 def _check_options(model: Any, guide: Any, method: str, max_steps: Any, shared: Any) -> bool:

@@ -14,11 +14,11 @@ from ..linalg.autograd import as_array
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..model.layout import Layout
+from ..model.state.store import claim
 from ..structure.sparsity import Sparsity
 from ..upstream.of_pyro import plate_frames, store_prefix
 from ..upstream.of_torch import own_parameters
 from .setup import CallChecker, Options
-from .store import claim
 
 
 @dataclass

@@ -16,6 +16,7 @@ from ..model.log_joint import LogJoint
 from ..model.prototype import Prototype, init_to_centre, init_where_fitting, without_blocks
 from ..model.running import Call, sample_sites, store_restored_on_error
 from ..model.tracing import TracedModel, plate_interactions
+from ..seeds import seeded
 from ..structure.factor import read_structure
 from ..structure.interactions import Interactions
 from ..structure.sparsity import DEFAULT_MAX_NNZ, Sparsity, build_sparsity
@@ -127,7 +128,7 @@ class CallChecker:
             or {(signature, predicting), (signature, False)} & self._seen
         ):
             return
-        with store_restored_on_error(), torch.random.fork_rng(devices=[]):
+        with store_restored_on_error(), seeded(0):
             try:
                 prototype = Prototype(call, init_to_centre, keep=self._layout.sites)
             except Exception:

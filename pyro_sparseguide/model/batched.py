@@ -7,6 +7,7 @@ and a model that still resists is run once for each draw.
 
 import inspect
 import random
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,6 +16,7 @@ import torch
 import torch.nn.functional as F
 from torch.overrides import TorchFunctionMode
 
+from ..progress import is_interrupt
 from ..upstream.of_torch import across_batch, is_own_memory, plain_dirichlet, quiet_vmap
 
 Tensors = dict[str, torch.Tensor]
@@ -26,6 +28,7 @@ _EMPTY, _BUFFERS, _ALL = range(3)  # results of _FRESH; of _FILLED too; of any o
 _FRESH = {"empty", "empty_like", "new_empty", "new"}
 _FILLED = {"clone", "tensor", "new_tensor", "eye", "repeat"}
 _FILLED |= {name for k in ("zeros", "ones", "full") for name in (k, f"{k}_like", f"new_{k}")}
+_FALLIBLE = ("linalg", "cholesky", "inverse")
 _DATA = inspect.getattr_static(torch.Tensor, "data").__get__
 
 
@@ -54,10 +57,13 @@ class _Sweep:
         self.size = _TRIAL
 
     def __call__(self, draws: Tensors) -> Tensors:
+        handled = sys.exception()
         while self._ways:
             try:
                 return self._together(draws)
-            except Exception:  # a fault of the model's own is raised again by the plain run
+            except Exception as error:  # a fault of the model's own comes up again in a plain run
+                if is_interrupt(error, handled):
+                    raise
                 self._ways.pop(0)
         self.size = 1
         rows = [self._run(dict(zip(draws, values))) for values in zip(*draws.values())]
@@ -76,6 +82,8 @@ class _Sweep:
             with quiet_vmap(), plain_dirichlet():
                 batch = torch.vmap(mode.call, in_dims=(None, 0, 0), randomness="different")
                 found = batch(self._run, draws, torch.zeros(len(pending)))
+            if mode.raised:
+                raise NotImplementedError("The model catches an error, which only some draws have.")
             if _other_generators() != others:
                 raise NotImplementedError("The model draws random numbers outside torch.")
             _check_alike(results or found, found)
@@ -96,7 +104,27 @@ class _Sweep:
         return results
 
 
-class _Batching(TorchFunctionMode):
+class Watching(TorchFunctionMode):
+    """Notes whether an operation fails. If a model goes on, all draws take its ``except``."""
+
+    raised = False
+    #: Whether there was linear algebra, which fails for some values and not for others.
+    fallible = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        self.fallible = self.fallible or name.startswith(_FALLIBLE)
+        try:
+            return self.apply(name, func, args, kwargs)
+        except Exception:
+            self.raised = True
+            raise
+
+    def apply(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
+        return func(*args, **(kwargs or {}))
+
+
+class _Batching(Watching):
     """
     :param reach: which new tensors get a value for each draw, so that they can be written to.
     :param following: the draws to follow. Those that leave the first one's path are cleared.
@@ -113,8 +141,7 @@ class _Batching(TorchFunctionMode):
         with self:
             return run(draw)
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
+    def apply(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
         if name == "__bool__" and (values := across_batch(args[0])) is not None:
             choices = values.reshape(len(self.following)).bool()
             choice = bool(choices[self.following][0])

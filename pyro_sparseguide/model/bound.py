@@ -1,8 +1,9 @@
 """The model and data behind a result, for the things that need to run them again."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +20,12 @@ from .checks.sites import draw
 from .layout import Layout
 from .log_joint import LogJoint
 from .parameters import ReadParameters, holding
-from .predictions import computed_sites, counted_rows, pointwise, predicted
+from .predict.readings import computed_sites, counted_rows, pointwise, predicted
+from .predict.rows import Rows, check_sizes
+from .predict.wide import WideRun
 from .prototype import Prototype, init_where_fitting
 from .running import Call, Substitute, sample_sites
-from .surroundings import Surroundings, detached_copy
+from .state.surroundings import Surroundings, detached_copy
 from .terms import is_data
 from .tracing import TracedModel
 
@@ -92,16 +95,26 @@ class BoundModel:
             self.layout.check_same(prototype.layout)
         return prototype.parameters.weights
 
-    def predict(self, source: Source, count: int, args: Any = None, kwargs: Any = None) -> Tensors:
-        """Draws of every site but the fitted ones, on the fitted data or on these."""
+    def predict(
+        self, source: Source, count: int, args: Any, kwargs: Any, resample: Collection[str]
+    ) -> Tensors:
+        """Draws of every site but the fitted ones, on the fitted data or on these.
+
+        :param resample: fitted sites that are drawn from their priors instead.
+        """
         given = args is not None or kwargs is not None
         data = detached_copy(read_arguments(args, kwargs)) if given else None
-        with self._bound(data, drawing=True) as prototype:
-            self.layout.check_shapes({site.name: site.shape for site in prototype.layout})
+        fresh = {self.layout[name].name for name in resample}
+        kept = [name for name in self.layout.sites if name not in fresh]
+        with self._bound(data, kept) as prototype:
             for name in prototype.held:
                 draw(name, prototype.trace.nodes[name]["fn"])
-            fitted = self.layout.sites
-            return self._collect(prototype, source, count, lambda trace: predicted(trace, fitted))
+            if given:
+                padded = bool(self.traced and self.traced.joint.idle)
+                kept = Rows(self.layout, self.centre, self._bound).keep(prototype, kept, padded)
+            else:
+                check_sizes(self.layout, prototype, kept)
+            return self._collect(prototype, source, count, partial(predicted, fitted=kept), kept)
 
     def computed(self, names: Sequence[str], source: Source, count: int) -> Tensors:
         """Draws of deterministic sites."""
@@ -155,25 +168,31 @@ class BoundModel:
                 for name, s in sites.items()
             }
 
-    def _collect(self, prototype: Prototype, source: Source, count: int, read: Callable) -> dict:
-        step, call = max(_BLOCK // self.layout.dim, 1), prototype.call
+    def _collect(
+        self, prototype: Prototype, source: Source, count: int, read: Callable, kept: Any = None
+    ) -> dict:
+        """:param kept: the sites that take the draws, if not all."""
+        step = max(_BLOCK // self.layout.dim, 1)
         sizes = (min(step, count - start) for start in range(0, count, step))
-        blocks = (self.layout.constrain(source(size)) for size in sizes)
-        return over_draws(lambda values: read(call.run(Substitute(values))), blocks, count)
+        run = WideRun(prototype, read, self.layout, self.layout.sites if kept is None else kept)
+        return over_draws(run, (run.constrain(source(size)) for size in sizes), count)
 
     @contextmanager
-    def _bound(self, data: Any = None, drawing: bool = False) -> Iterator[Prototype]:
-        """A first run of the model, with its parameters at their fitted values for the while."""
-        if (data := data or self.data) is None:
+    def _bound(self, given: Any = None, keep: Collection[str] | None = None) -> Iterator[Prototype]:
+        """A first run of the model, with its parameters at their fitted values for the while.
+
+        :param given: other arguments than the fitted ones. The model is then run as it is now.
+        """
+        if (data := given or self.data) is None:
             raise ValueError(
                 "This fit was loaded without its data, so the model cannot be run. Pass them as "
                 "load(path, model, model_args, model_kwargs)."
             )
-        if self.traced is not None:
+        if self.traced is not None and not given:
             check_unchanged(self.traced.joint)
         start = init_where_fitting(self.layout.constrain(self.centre))
-        keep, reader = self.layout.sites if drawing else None, ReadParameters(True, self.params)
-        with exclusive(), self._restored():
+        reader = ReadParameters(True, self.params)
+        with exclusive(), self._restored(given):
             others = {n: entry for n, entry in stored_entries().items() if n not in self.params}
             with private_store(others):
                 with seeded(0):
@@ -193,7 +212,9 @@ class BoundModel:
         names = leaves.keys() & self.params.keys()
         return [(leaves[n], self.params[n][0].to(leaves[n].dtype, copy=True)) for n in names]
 
-    def _restored(self) -> Any:
+    def _restored(self, given: Any = None) -> Any:
+        if self.surroundings and given:
+            return self.surroundings.modules_restored(self.model, given)
         return self.surroundings.restored() if self.surroundings else nullcontext()
 
     def __getstate__(self) -> dict[str, Any]:

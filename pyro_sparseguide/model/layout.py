@@ -127,10 +127,11 @@ class Layout:
         """Each site with its piece of the last dimension, still flat."""
         return zip(self, flat.split([size for _, size in self.sizes], -1))
 
-    def constrain(self, flat: np.ndarray) -> dict[str, torch.Tensor]:
+    def constrain(self, flat: np.ndarray, dtype: Any = None) -> dict[str, torch.Tensor]:
+        """:param dtype: if not each site's own."""
         return {
             site.name: site.constrain(flat[..., site.start : site.start + site.size]).to(
-                site.dtype or self.dtype, copy=True
+                dtype or site.dtype or self.dtype, copy=True
             )
             for site in self
         }
@@ -142,7 +143,8 @@ class Layout:
                 raise ValueError(
                     f"Site {site.name!r} has shape {shapes[site.name]} in this call of the model, "
                     f"but the guide was built for shape {site.shape}. Build a new guide for the "
-                    "new size, or give new groups and time steps a site of their own."
+                    "new size. To predict for new rows or groups, pass "
+                    f"resample=[{site.name!r}]; give further time steps a site of their own."
                 )
         missing = [name for name in self.sites if name not in shapes]
         extra = [] if extra_allowed else [name for name in shapes if name not in self.sites]

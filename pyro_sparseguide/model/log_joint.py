@@ -24,7 +24,7 @@ from .precision import Widening
 from .prototype import Prototype
 from .running import Substitute, sample_sites
 from .starts import other_start
-from .surroundings import Surroundings
+from .state.surroundings import Surroundings
 from .terms import elementwise_log_prob, site_log_prob
 
 FAILURES = (ValueError, OverflowError, torch.linalg.LinAlgError)  # of a point, not of the model

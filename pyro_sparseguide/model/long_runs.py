@@ -7,6 +7,7 @@ from typing import Any
 
 from pyro.poutine.messenger import Messenger
 
+from ..progress import undoing
 from ..upstream.of_pyro import markov_lengths
 
 #: A step costs several milliseconds and some 30 KiB to trace. Past these, that is many minutes
@@ -57,10 +58,6 @@ def check_operations(count: int) -> None:
 def paused_collection() -> Iterator[None]:
     """A loop makes millions of objects that all stay alive, and Python's collector would spend a
     third of the time going over them."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
+    with undoing(gc.enable if gc.isenabled() else gc.disable):
+        gc.disable()
         yield
-    finally:
-        if collecting:
-            gc.enable()

@@ -10,6 +10,7 @@ from pyro.poutine.messenger import Messenger
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..progress import undoing
 from ..upstream.of_pyro import leaf_of, store_leaf, stored_constraint, stored_leaves
 
 #: Unconstrained values with their constraints, by name.
@@ -101,15 +102,17 @@ class ReadParameters(Messenger):
 @contextmanager
 def holding(pairs: Iterable[tuple[torch.Tensor, torch.Tensor]]) -> Iterator[None]:
     """Each first tensor holds the second's memory for the while. Nothing is overwritten."""
-    before = []
-    try:
+    before: list[tuple[torch.Tensor, torch.Tensor]] = []
+
+    def give_back() -> None:
+        for tensor, own in reversed(before):
+            tensor.data = own
+
+    with undoing(give_back):
         for tensor, value in pairs:
             before.append((tensor, tensor.data))
             tensor.data = value
         yield
-    finally:
-        for tensor, value in reversed(before):
-            tensor.data = value
 
 
 def publish(values: Values, leaves: Mapping[str, torch.Tensor]) -> None:

@@ -32,16 +32,15 @@ class Call:
 
     def run(self, *handlers: Any, validate: bool = False) -> Any:
         """The trace of one run. Later handlers sit closer to the model."""
-        with ExitStack() as stack:
-            for context in (
-                exclusive(),
-                paused_collection(),
-                validation(validate),
-                subsamples_chosen_by(self._choose_subsample),
-                Isolation(),
-            ):
-                stack.enter_context(context)
-            tracer = stack.enter_context(poutine.trace())
+        with (
+            exclusive(),
+            paused_collection(),
+            validation(validate),
+            subsamples_chosen_by(self._choose_subsample),
+            Isolation(),
+            poutine.trace() as tracer,
+            ExitStack() as stack,
+        ):
             for handler in handlers:
                 stack.enter_context(handler)
             self.model(*self.args, **self.kwargs)

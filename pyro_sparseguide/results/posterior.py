@@ -1,7 +1,7 @@
 """What a Gaussian fit and its refined draws can both do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 from html import escape
 from typing import Any
@@ -14,6 +14,7 @@ from ..errors import check_count
 from ..model.bound import BoundModel
 from ..model.layout import Site
 from ..model.selection import labels, select_names
+from ..progress import interruptible
 from ..seeds import resolve_seed, seeded
 from ..structure.sparsity import Sparsity
 from .computed import computed_tables, describe_parameters
@@ -35,7 +36,8 @@ class Posterior(ABC):
         """
         names = select_names(self._layout, self._sparsity, sites)
         others = [name for name in names if name not in self._layout.sites]
-        frames = computed_tables(self._bound, others, self._free_draws, LEVELS) if others else {}
+        compute = partial(computed_tables, self._bound, others, self._free_draws, LEVELS)
+        frames = interruptible(compute) if others else {}
         for site in (self._layout[name] for name in names if name not in frames):
             columns = {name: np.ravel(column) for name, column in self._columns(site).items()}
             frames[site.name] = pd.DataFrame(columns, index=labels(site))
@@ -48,6 +50,7 @@ class Posterior(ABC):
         *,
         num_samples: int = 1000,
         seed: int | None = None,
+        resample: str | Sequence[str] | None = None,
     ) -> dict[str, torch.Tensor]:
         """Posterior predictive draws, of shape ``(num_samples, *site shape)``.
 
@@ -55,12 +58,25 @@ class Posterior(ABC):
         Observed sites are drawn afresh, while the values that the model was given flow on to later
         sites. Deterministic sites are included, and so are latent sites that the fit does not
         have, such as a new group's, which come from their priors.
+
+        Without arguments the model is run as it was fitted. With them it is run as it is now, but
+        for its parameters and its modules' buffers, which have their fitted values.
+
+        :param resample: fitted sites to draw afresh from their priors, at whatever size the model
+            now gives them: a latent of each row for new rows, or a group's effect for new groups.
         """
         check_count("num_samples", num_samples)
-        seed = resolve_seed(seed)
-        source = partial(self._free_draws, rng=np.random.default_rng(seed))
-        with seeded(seed):
-            return self._bound.predict(source, num_samples, model_args, model_kwargs)
+        if not isinstance(resample, Collection | None):
+            raise TypeError(f"resample must be a list of site names, but got {resample!r}.")
+        names = [resample] if isinstance(resample, str) else () if resample is None else resample
+
+        def work() -> dict[str, torch.Tensor]:
+            own = resolve_seed(seed)
+            source = partial(self._free_draws, rng=np.random.default_rng(own))
+            with seeded(own):
+                return self._bound.predict(source, num_samples, model_args, model_kwargs, names)
+
+        return interruptible(work)
 
     def covariance(self, a: str, b: str | None = None, *, constrained: bool = True) -> torch.Tensor:
         """The covariance of two sites, or of one, with shape ``(*shape of a, *shape of b)``.
@@ -95,7 +111,8 @@ class Posterior(ABC):
         return f"<p>{head}</p>{table}" + f"<p>{foot}</p>" * bool(foot)
 
     def _to_arviz(self, free: np.ndarray, log_likelihood: bool, **statistics: np.ndarray) -> Any:
-        return to_arviz(self._layout, self._bound, free, log_likelihood, statistics)
+        parts = self._layout, self._bound, free, log_likelihood, statistics
+        return interruptible(partial(to_arviz, *parts))
 
     @abstractmethod
     def _headline(self) -> str: ...

@@ -11,8 +11,11 @@ import pyro
 import pyro.infer
 import torch
 from pyro.distributions.hmm import HiddenMarkovModel
+from pyro.nn.module import PyroModule, _Context
 from pyro.poutine.markov_messenger import MarkovMessenger
 from pyro.poutine.subsample_messenger import SubsampleMessenger
+
+from ..progress import SAVERS, undoing
 
 
 def stored_leaves() -> dict[str, torch.Tensor]:
@@ -42,13 +45,11 @@ def private_store(entries: dict[str, tuple[torch.Tensor, Any]]) -> Iterator[None
     """Another store for the while. Unlike ``scope``, it puts back the very same dictionaries."""
     store = pyro.get_param_store()
     before = dict(vars(store))
-    try:
+    with undoing(lambda: vars(store).update(before)):
         store.clear()
         for name, entry in entries.items():
             store_leaf(name, *entry)
         yield
-    finally:
-        vars(store).update(before)
 
 
 def leaf_of(value: Any) -> torch.Tensor:
@@ -115,11 +116,9 @@ def subsamples_chosen_by(choose: Callable) -> Iterator[None]:
     No handler can enlarge a subsample, as a plate checks its length afterwards.
     """
     original = SubsampleMessenger._subsample
-    SubsampleMessenger._subsample = staticmethod(lambda *args: choose(original, *args))
-    try:
+    with undoing(lambda: setattr(SubsampleMessenger, "_subsample", staticmethod(original))):
+        SubsampleMessenger._subsample = staticmethod(lambda *args: choose(original, *args))
         yield
-    finally:
-        SubsampleMessenger._subsample = staticmethod(original)
 
 
 _FLAGS = [(torch.distributions.Distribution, "_validate_args")] + [
@@ -134,13 +133,40 @@ def validation(on: bool) -> Iterator[None]:
     Off is 0: a distribution copies the flag, and ``False`` must remain the sign of its author.
     """
     before = [getattr(*flag) for flag in _FLAGS]
-    for owner, name in _FLAGS:
-        setattr(owner, name, on or 0)
-    try:
-        yield
-    finally:
-        for (owner, name), value in zip(_FLAGS, before):
+
+    def set_flags(values: list) -> None:
+        for (owner, name), value in zip(_FLAGS, values):
             setattr(owner, name, value)
+
+    with undoing(lambda: set_flags(before)):
+        set_flags([on or 0] * len(_FLAGS))
+        yield
+
+
+def _save_globals() -> Callable[[list], None]:
+    """The handlers, the plates' dimensions and the store; and the caches of interrupted modules."""
+    runtime, store = pyro.poutine.runtime, pyro.get_param_store()
+    stacks = [(stack, stack[:]) for stack in (runtime._PYRO_STACK, runtime._DIM_ALLOCATOR._stack)]
+    tables = [(name, table, table.copy()) for name, table in vars(store).items()]
+
+    def restore(busy: list) -> None:
+        for own in busy:
+            context = vars(own).get("_pyro_context") if isinstance(own, PyroModule) else own
+            if isinstance(context, _Context):
+                context.active, context.cache = 0, {}
+                if scope := vars(context).pop("_param_ctx", None):
+                    scope.gen.close()
+        for stack, saved in stacks:
+            stack[:] = saved
+        for name, table, saved in tables:
+            table.clear()
+            table.update(saved)
+            setattr(store, name, table)
+
+    return restore
+
+
+SAVERS.append(_save_globals)
 
 
 def validates_by_default() -> bool:

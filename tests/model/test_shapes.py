@@ -63,9 +63,8 @@ def test_within_an_event_it_is_a_warning():
 @pytest.mark.parametrize("plated", [False, True])
 def test_a_dimension_without_a_plate_may_be_meant(plated):
     y = torch.randn(4, 4)
-    model = with_slope(
-        (rows() if plated else poutine.scale())(lambda a: observe(dist.Normal(a, 1), y))
-    )
+    context = rows() if plated else poutine.scale(scale=1.0)
+    model = with_slope(context(lambda a: observe(dist.Normal(a, 1.0), y)))
     assert fit(model).summary()["mean"].item() == pytest.approx(y.sum().item() / 17)
 
 

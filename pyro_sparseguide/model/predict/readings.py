@@ -5,18 +5,24 @@ from typing import Any
 
 import torch
 
-from ..upstream.of_pyro import validation, with_duration
-from .checks import sites as checks
-from .precision import Widening
-from .running import sample_sites
-from .terms import bare_log_prob, is_data, is_factor, unwrap
+from ...upstream.of_pyro import validation, with_duration
+from ..checks import sites as checks
+from ..precision import Widening
+from ..running import sample_sites
+from ..terms import bare_log_prob, is_data, is_factor, unwrap
+from .rows import IMPUTED, SEEN
 
 
 def predicted(trace: Any, fitted: Collection[str]) -> dict[str, torch.Tensor]:
     """Every site but the fitted ones. Data are drawn afresh only now: the run saw them as given."""
     sites = (s for s in sample_sites(trace) if s["name"] not in fitted and not is_factor(s))
     with validation(False):
-        return {s["name"]: _redraw(s) if is_data(s) else s["value"] for s in sites}
+        found = {s["name"]: _redraw(s) if is_data(s) else s["value"] for s in sites}
+    for name in [name for name in found if name + SEEN in found and name + IMPUTED in trace]:
+        imputed = trace.nodes[name + IMPUTED]  # Pyro has joined the two parts of an obs_mask
+        missing = torch.as_tensor(imputed["mask"])[(..., *[None] * imputed["fn"].event_dim)]
+        found[name] = torch.where(missing, imputed["value"], found[name + SEEN])
+    return found
 
 
 def computed_sites(trace: Any) -> list[dict[str, Any]]:

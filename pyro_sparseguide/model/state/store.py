@@ -9,7 +9,7 @@ import torch
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..upstream.of_pyro import store_leaf, stored_leaves
+from ...upstream.of_pyro import store_leaf, stored_leaves
 
 _owned: WeakIdKeyDictionary = WeakIdKeyDictionary()  # a guide's tensor -> when it was stored
 _era: list = [None, 0]  # the store's dictionary, which clearing it replaces, and a count of those

@@ -1,0 +1,1 @@
+"""Run a fitted model on draws of its latents."""
