@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..distributed.shared_sites import failing_together
+from ..model.checks.replay import CATCHES
 from ..model.review import Findings, draws_wanted, review
 from ..progress import interruptible
 from ..variational.choice import INTERRUPTED
@@ -32,7 +33,10 @@ def find_confirmed_gaussian(study: Study) -> Solution:
             break
         left = request.max_steps and request.max_steps - len(history)
         again = findings.obstacle or findings.stale
-        if again and not trouble and attempt < _MOST_FITS and (left is None or left > 0):
+        mends = (
+            not trouble or findings.obstacle == CATCHES
+        )  # a false wall keeps a fit from settling
+        if again and mends and attempt < _MOST_FITS and (left is None or left > 0):
             joint = study.traced.joint
             joint.move_to(solution.outcome.gaussian.loc.copy())
             parts = study.adapter, study.prototype, joint, findings.obstacle

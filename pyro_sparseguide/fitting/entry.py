@@ -12,6 +12,7 @@ from ..guide.baselines import BASELINES
 from ..guide.sparse_gaussian import AutoSparseGaussian
 from ..model.bound import read_arguments
 from ..model.running import Call, store_restored_on_error
+from ..model.state.carried import Carried
 from ..progress import interruptible
 from ..results.diagnosis import describe_doubt
 from ..results.record import FitRecord
@@ -71,7 +72,7 @@ def fit(
     call, show = Call(model, args, kwargs), progress_bar if ranks.rank == 0 else False
     only_starts = correct and not (given or paper or max_steps or shared)
     parts = paper, correct, max_steps, seed, show, shared or (), ranks, only_starts
-    request = Request(call, guide, *parts)
+    request = Request(call, guide, *parts, Carried(*call.parts).mark())
     record = interruptible(lambda: _run_stages(request))
     if record.trouble:
         message = f"The fit has not converged: {record.trouble}."
@@ -83,8 +84,11 @@ def fit(
 
 def _run_stages(request: Request) -> FitRecord:
     with seeded(request.seed), store_restored_on_error(), torch.inference_mode(False):
-        study = study_model(request)
-        solution = find_confirmed_gaussian(study)
+        try:
+            solution = find_confirmed_gaussian(study_model(request))
+        except BaseException:
+            request.state.rewind_buffers()
+            raise
         return correct_fit(hand_over(solution))
 
 

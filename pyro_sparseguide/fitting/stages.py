@@ -7,10 +7,12 @@ import numpy as np
 
 from ..distributed import shared_sites
 from ..graph.density import CompiledDensity
+from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
 from ..model.bound import BoundModel
 from ..model.log_joint import LogJoint
 from ..model.parameters import ReadParameters
 from ..model.prototype import Prototype
+from ..model.state.settling import settle_buffers
 from ..model.tracing import TracedModel
 from ..results.record import FitRecord
 from ..variational.multistart import Modes
@@ -46,8 +48,12 @@ def study_model(request: Request) -> Study:
     """Trace the model and choose the pattern."""
     adapter, shared, ranks = adapt(request), request.shared, request.ranks
     with shared_sites.failing_together(ranks):
-        reader = ReadParameters(adopt=True)
+        trained = isinstance(request.guide, AutoSparseGaussian)
+        trained = trained and core_of(request.guide).was_trained_outside(request.guide)
+        reader = ReadParameters(adopt=True, load=True)
         prototype = Prototype(request.call, adapter.options.init_loc_fn, None, True, reader)
+        if trained:
+            reader.keep_networks()
         _refuse_subsampled_latents(prototype)
         joint = LogJoint(prototype, shared_sites.prior_weights(prototype, shared, ranks))
     if shared and (common := shared_sites.common_factors(joint, shared, ranks)):
@@ -74,6 +80,8 @@ def hand_over(solution: Solution) -> Fitted:
     joint, call = traced.joint, request.call
     loc, params = np.split(outcome.gaussian.loc, [objective.latents])
     joint.set_params(outcome.gaussian.loc)
+    doubts = settle_buffers(joint, outcome.gaussian.loc, request.state)
+    outcome = replace(outcome, doubts=(*outcome.doubts, *doubts))
     fitted = replace(outcome.gaussian, loc=loc)
     sparsity, gaussian = adapter.write(prototype, start.sparsity, fitted)
     elbo = objective.given(params).estimate_elbo(gaussian)

@@ -1,5 +1,6 @@
 """A log density with its derivatives, on batches of points held in NumPy arrays."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
@@ -13,6 +14,7 @@ from .rolling import Rolled, roll
 
 _MOST_PRODUCTS = 1 << 17  # numbers in the products of one batch, so that they stay in the cache
 _MOST_BRANCHES = 16  # tapes that are kept for the ways through a model's Python branches
+_KEPT_FAILURES = 4  # each may be run through the model, to see if it catches the error
 #: In :attr:`Density.work`, what an instruction, a call of torch and a point cost besides elements.
 _INSTRUCTION_WORK, _CALL_WORK, _LEAST_WORK = 4, 20_000, 2000
 
@@ -54,6 +56,8 @@ class CompiledDensity:
         self.tapes = [roll(lowered.tape, lowered.outputs[0], lowered.alarms)]
         self._engines = [first := Engine(self.tapes[0])]
         self._strong_zeros = False
+        #: The last few finite points at which the tapes gave ``nan``. The model itself may not.
+        self.failures: deque[np.ndarray] = deque(maxlen=_KEPT_FAILURES)
         self._retrace, self._evaluate, self._retraces = retrace, evaluate, 0
         self.dim, self.start, self.may_have_kinks = first.dim, start, lowered.may_have_kinks
         self.work = first.elements + 3 * self.dim + _INSTRUCTION_WORK * first.instructions
@@ -74,7 +78,7 @@ class CompiledDensity:
         """Where one tape serves all points, their own gradients are never stored."""
         if not self._retrace:
             found, total = self._engines[0].evaluate(points, BOTH, summed=True)
-            if not np.count_nonzero(found[:, 1:]):
+            if _all_hold(found):
                 total /= len(points)
                 return found[:, 0], total[0]
         values, gradients = self.value_and_gradient(points)
@@ -132,7 +136,7 @@ class CompiledDensity:
 
     def _run(self, points: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
         found, slopes = self._engines[0].evaluate(points, order)
-        if not np.count_nonzero(found[:, 1:]):
+        if _all_hold(found):
             return found[:, 0], slopes
         strays = np.flatnonzero(found[:, 2])
         served, left = self._place(points, strays)
@@ -147,7 +151,10 @@ class CompiledDensity:
             found[row] = value, 0, 0
             if order:
                 slopes[row] = slope
-        return np.where(found[:, 1], np.nan, found[:, 0]), slopes
+        values = np.where(found[:, 1], np.nan, found[:, 0])
+        failed = (points[row] for row in np.flatnonzero(np.isnan(values))[:1])
+        self.failures.extend(point.copy() for point in failed if np.isfinite(point).all())
+        return values, slopes
 
     def _groups(self, points: np.ndarray) -> list[tuple[Engine, np.ndarray | slice]]:
         """The engine for each point's Hessian. A point at which the model fails has none."""
@@ -193,6 +200,11 @@ class CompiledDensity:
             return False
         self._engines.append(engine)
         return True
+
+
+def _all_hold(found: np.ndarray) -> bool:
+    """Whether no point has failed a check, left its tape's branches or come out ``nan``."""
+    return not (np.count_nonzero(found[:, 1:]) or np.count_nonzero(np.isnan(found[:, 0])))
 
 
 def replay(lowered: Lowered, point: np.ndarray) -> list[np.ndarray]:

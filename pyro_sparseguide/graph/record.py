@@ -108,8 +108,16 @@ class _Recorder(of_torch.DispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: tuple = (), kwargs: Any = None) -> Any:
         name, random, writes, dynamic = _DESCRIBED.get(id(op)) or _describe(op)
-        if not (kwargs or random or writes or dynamic or name in _NOT_PLAIN):
-            return self._plain(op, args)
+        try:
+            if not (kwargs or random or writes or dynamic or name in _NOT_PLAIN):
+                return self._plain(op, args)
+            return self._careful(op, args, kwargs)
+        except (torch.linalg.LinAlgError, IndexError):
+            self.obstruct("it catches an error")  # or else there will be no recording
+            raise
+
+    def _careful(self, op: Any, args: tuple, kwargs: Any) -> Any:
+        name, random, writes, dynamic = _DESCRIBED[id(op)]
         kwargs, self.drew = kwargs or {}, self.drew or random
         tensors: list[torch.Tensor] = []
         substitute((args, kwargs), tensors.append, torch.Tensor)

@@ -1,6 +1,8 @@
 """What a sparse guide knows beside its two parameters, and how those stand for a Gaussian."""
 
+import zlib
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..model.layout import Layout
 from ..model.state.store import claim
+from ..progress import on_interrupt
 from ..structure.sparsity import Sparsity
 from ..upstream.of_pyro import plate_frames, store_prefix
 from ..upstream.of_torch import own_parameters
@@ -38,6 +41,8 @@ class GuideCore:
 
     options: Options
     found: Shape | None = None
+    #: A checksum of the parameters as they were installed; zero once they have been trained outside.
+    installed: int | None = None
 
     @property
     def shape(self) -> Shape:
@@ -64,6 +69,10 @@ class GuideCore:
             name: torch.nn.Parameter(torch.tensor(array, dtype=layout.dtype))
             for name, array in (("loc", gaussian.loc), ("factor", factor))
         }
+        outside = self.was_trained_outside(guide)
+        before = self.found, self.installed, {n: p.detach().clone() for n, p in own.items()}
+        on_interrupt(partial(self._put_back, guide, *before))
+        self.installed = 0 if outside else _checksum(params)
         if self.found is not None:  # optimisers hold the tensors, so keep them
             for name, param in params.items():
                 own[name].data.copy_(param.data)
@@ -80,6 +89,22 @@ class GuideCore:
         plate_frames(guide).update(frames)
         guide.prototype_trace = _outline(layout, gaussian.loc, frames)
         guide.plates = frames  # NeuTraReparam reads their dims
+
+    def was_trained_outside(self, guide: Any) -> bool:
+        """Whether the user's own loop has trained the guide, and so the model's parameters."""
+        if self.found is None or self.installed is None:
+            return False
+        claim_names(guide, own_parameters(guide), True)
+        return self.installed != _checksum(own_parameters(guide))
+
+    def _put_back(self, guide: Any, found: Any, installed: Any, values: dict[str, Any]) -> None:
+        self.found, self.installed = found, installed
+        for name, value in values.items():
+            own_parameters(guide)[name].data.copy_(value)
+        if found is None:
+            own_parameters(guide).clear()
+            plate_frames(guide).clear()
+            guide.prototype_trace = None
 
     def factors(self, guide: Any) -> tuple[torch.Tensor, Pattern, torch.Tensor]:
         """The mean, and ``T`` with its diagonal taken out of the logarithm."""
@@ -98,6 +123,10 @@ class GuideCore:
 def claim_names(guide: Any, params: dict[str, Any], adopt: bool) -> None:
     if not pyro.settings.get("module_local_params"):
         claim({store_prefix(guide) + name: param for name, param in params.items()}, adopt)
+
+
+def _checksum(params: dict[str, Any]) -> int:
+    return 1 + sum(zlib.crc32(param.detach().numpy().data) for param in params.values())
 
 
 def _outline(layout: Layout, loc: np.ndarray, frames: dict[str, Any]) -> Any:

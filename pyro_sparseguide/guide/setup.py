@@ -147,7 +147,8 @@ class CallChecker:
     def _signature(self, value: Any) -> Any:
         if isinstance(value, torch.Tensor):
             sizing = self._by_value and value.dtype == torch.int64 and value.numel()
-            return tuple(value.shape), int(value.max()) if sizing and not value.is_sparse else None
+            dense = value.layout is torch.strided
+            return tuple(value.shape), int(value.max()) if sizing and dense else None
         if isinstance(value, dict):
             return tuple((str(key), self._signature(item)) for key, item in value.items())
         if isinstance(value, list | tuple):

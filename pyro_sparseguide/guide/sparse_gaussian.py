@@ -5,6 +5,7 @@ import math
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -221,7 +222,7 @@ class AutoSparseGaussian(AutoContinuous):
         state = self.__dict__ | {"master": None}
         if self.prototype_trace is not None:
             options = self._core.options._replace(init_loc_fn=init_to_centre)
-            state |= {"_model": (None,), "_core": GuideCore(options, self._core.found)}
+            state |= {"_model": (None,), "_core": replace(self._core, options=options)}
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:

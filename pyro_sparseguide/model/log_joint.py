@@ -16,8 +16,8 @@ from .alike import grouped_log_probs
 from .causes import check_cause
 from .checks import sites as checks
 from .density.gradients import check_differentiable, differentiate
+from .density.idle import constrain_site, masked_latents
 from .enumeration import marginal_terms
-from .layout import Layout
 from .long_runs import paused_collection
 from .parameters import holding
 from .precision import Widening
@@ -56,6 +56,8 @@ class LogJoint:
         self.call, self.layout = prototype.call, prototype.layout
         self.params, self._weights = prototype.parameters.learned, weights or {}
         self._leaves = list({id(leaf): leaf for leaf in self.params.values()}.values())
+        kept = (prototype.parameters.leaves[name] for name in prototype.parameters.kept)
+        self._kept = [(leaf, _wide(leaf.detach()).clone()) for leaf in kept]
         self.held = {name: _wide(value).clone() for name, value in prototype.held.items()}
         self._dtypes = {name: value.dtype for name, value in prototype.held.items()}
         self._dtypes |= {site.name: site.dtype or self.layout.dtype for site in self.layout}
@@ -64,6 +66,8 @@ class LogJoint:
         self.is_long = len(sites) > _MANY_SITES
         #: Whether the model rounds a latent to float32 itself, so that its runs are noisy.
         self.rounded = False
+        #: Whether the model relies on validation, by catching its errors.
+        self.validated = False
         #: The latent elements that nothing reads, by site.
         self.idle: dict[str, torch.Tensor] = {}
         #: Points beside the start at which the model's branches matter.
@@ -100,7 +104,7 @@ class LogJoint:
 
         :param native: whether the model is given its own dtypes, here and in :meth:`run`.
         """
-        pairs = self._split_params(point)
+        pairs = self._split_params(point) + self._kept
         if native or self._native:
             pairs = [(leaf, value.to(leaf.dtype)) for leaf, value in pairs]
         kept = self.surroundings.restored() if self.surroundings else exclusive()
@@ -154,7 +158,9 @@ class LogJoint:
     def evaluate(self, point: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
         with self.at(point, gradient) as flat:
             try:
-                value, _, trace = self.run(flat, grouped=True)
+                value, _, trace = self.run(
+                    flat, validate=self.validated, grouped=not self.validated
+                )
             except FAILURES:
                 return math.nan, np.full(len(point), math.nan)
             self.check_sites(trace)
@@ -186,32 +192,27 @@ class LogJoint:
         """Start afresh from where a fit has arrived."""
         self.visited.append(self.probe)
         self.start = start
-        point = self.jitter(1e-3)
+        self.expect(self.jitter(1e-3))
+
+    def expect(self, point: np.ndarray) -> None:
+        """Note what the model gives now, for later runs to be compared with."""
         self.expected = Reference(point, *self.repeatable(point, True))
 
     def find_idle(self, run: Run, flat: torch.Tensor) -> dict[str, torch.Tensor]:
-        """Masked-out latent elements that nothing reads: padding, and most of ``obs_mask``."""
-        masks = _latent_masks(self.layout, run.trace)
-        if not masks:
+        """Masked-out latent elements that nothing reads."""
+        masked = masked_latents(self.layout, run.trace)
+        if not masked:
             return {}
         total: Any = sum(term.sum() for _, term in run.terms[self._jacobians :])
         pull = dict(self.layout.split(torch.from_numpy(self.gradient(total, flat)[: len(flat)])))
-        return {s.name: ~mask & (pull[s].view(s.free_shape) == 0) for s, mask in masks.items()}
+        return {s.name: mask & (pull[s].view(s.free_shape) == 0) for s, mask in masked.items()}
 
     def _constrain(self, flat: torch.Tensor) -> tuple[dict, list]:
         values, terms = dict(self.held), []
         for site, piece in self.layout.split(flat):
-            free, transform = piece.reshape(site.free_shape), site.transform
-            values[site.name] = value = free if site.is_real else transform(free)
-            if site.name in self.idle:  # nothing pins these down, so they get a standard normal
-                idle = self.idle[site.name]
-                normal = torch.where(idle, -(free**2 + math.log(2 * math.pi)) / 2, 0)
-                free = torch.where(idle, 0, free)
-                volume = transform.log_abs_det_jacobian(free, transform(free))
-                volume = volume * ~idle.reshape(*volume.shape, -1).all(-1)
-                terms += [(site.name, normal), (site.name, volume)]
-            elif not site.is_real:
-                terms.append((site.name, transform.log_abs_det_jacobian(free, value)))
+            free, idle = piece.reshape(site.free_shape), self.idle.get(site.name)
+            values[site.name], own = constrain_site(site, free, idle)
+            terms += [(site.name, term) for term in own]
         self._jacobians = len(terms)
         return values, terms
 
@@ -290,15 +291,6 @@ class LogJoint:
             for name, term in run.terms:
                 checks.check_gradient(run.trace.nodes[name], self.gradient(term.sum(), flat))
         raise ValueError("The model's log density overflows at the start. Pass init_loc_fn.")
-
-
-def _latent_masks(layout: Layout, trace: Any) -> dict:
-    masks = {}
-    for site in layout:
-        mask = trace.nodes[site.name]["mask"]
-        if isinstance(mask, torch.Tensor) and (mask.any() or site.name.endswith("_unobserved")):
-            masks[site] = mask[(..., *[None] * (len(site.free_shape) - site.batch_rank))]
-    return masks
 
 
 def _wide(tensor: torch.Tensor) -> torch.Tensor:

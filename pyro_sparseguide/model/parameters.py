@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyro
@@ -10,12 +11,14 @@ from pyro.poutine.messenger import Messenger
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
 
-from ..progress import undoing
+from ..progress import on_interrupt, undoing
 from ..upstream.of_pyro import leaf_of, store_leaf, stored_constraint, stored_leaves
+from .state.store import is_loaded, mark_owned
 
 #: Unconstrained values with their constraints, by name.
 Values = Mapping[str, tuple[torch.Tensor, Any]]
 
+_FEW_NUMBERS = 10  # so few cannot run off to fit the noise, as a network does at its optimum
 _declared: WeakIdKeyDictionary = WeakIdKeyDictionary()  # a tensor -> how the last fit declared it
 
 
@@ -36,23 +39,36 @@ class ReadParameters(Messenger):
     :param adopt: a module reads its own weights, whatever the store holds under their names. If
         that is another module's, or another model's parameter, replace it.
     :param known: what to put in the store for names that it lacks.
+    :param load: whether a module first takes the weights that the user has loaded into the store.
     """
 
-    def __init__(self, adopt: bool = False, known: Values | None = None) -> None:
+    def __init__(
+        self, adopt: bool = False, known: Values | None = None, load: bool = False
+    ) -> None:
         super().__init__()
-        self._adopt, self._known = adopt, known or {}
+        self._adopt, self._known, self._load = adopt, known or {}, load
+        self._shared = known is None  # else the store is a private one
+        #: The parameters that keep their values, although they could be learned.
+        self.kept: set[str] = set()
         self._forms: dict[str, tuple] = {}
         self.leaves: dict[str, torch.Tensor] = {}
         self.constraints: dict[str, Any] = {}
 
     @property
     def learned(self) -> dict[str, torch.Tensor]:
-        return {name: leaf for name, leaf in self.leaves.items() if leaf.requires_grad}
+        free = ((name, leaf) for name, leaf in self.leaves.items() if name not in self.kept)
+        return {name: leaf for name, leaf in free if leaf.requires_grad}
 
     @property
     def weights(self) -> dict[str, torch.Tensor]:
         """The parameters that belong to modules."""
         return {n: leaf for n, leaf in self.leaves.items() if isinstance(leaf, torch.nn.Parameter)}
+
+    def keep_networks(self) -> None:
+        """Learn no module's weights, nor so many other numbers that they look like a network's."""
+        others = {name: leaf for name, leaf in self.learned.items() if name not in self.weights}
+        few = sum(leaf.numel() for leaf in others.values()) <= _FEW_NUMBERS
+        self.kept = self.learned.keys() - (others if few else ())
 
     def values(self) -> dict[str, tuple[torch.Tensor, Any]]:
         """A copy of each parameter as it is now. A frozen one has no constraint."""
@@ -71,8 +87,13 @@ class ReadParameters(Messenger):
             if name in self._known and name not in stored_leaves():
                 value, constraint = self._known[name]
                 store_leaf(name, value.clone().requires_grad_(), constraint or constraints.real)
-        elif self._adopt and own.requires_grad and name in stored_leaves():
-            store_leaf(name, own, constraints.real)
+        elif own.requires_grad and (stored := stored_leaves().get(name, own)) is not own:
+            loaded = self._shared and is_loaded(stored) and stored.shape == own.shape
+            if loaded := loaded and self._load:
+                on_interrupt(partial(own.data.copy_, own.detach().clone()))
+                own.data.copy_(stored.data)
+            if loaded or self._adopt:
+                store_leaf(name, own, constraints.real)
 
     def _drop_if_declared_otherwise(self, msg: Any) -> None:
         """What an earlier fit left under this name may have another shape or constraint."""
@@ -94,6 +115,8 @@ class ReadParameters(Messenger):
         if name in self._forms:
             _declared[leaf] = self._forms[name]
         stored = stored_leaves().get(name) is leaf
+        if stored and self._load:
+            mark_owned(leaf)
         self.constraints[name] = (
             stored_constraint(name) if stored else msg["kwargs"].get("constraint")
         )

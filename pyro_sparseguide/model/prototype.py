@@ -18,7 +18,7 @@ from .checks import sites as checks
 from .layout import Layout, Plate, Site
 from .long_runs import LoopLimit
 from .parameters import ReadParameters
-from .running import Call, dtype_of, sample_sites, tensors_in
+from .running import Call, as_indices, dtype_of, sample_sites, tensors_in
 from .terms import site_log_prob, support_of
 
 _FIRST_RUNS = 10  # tries for a start at which the model's own linear algebra goes through
@@ -179,6 +179,7 @@ class Prototype:
 
     def _expand(self, plates: frozenset[str]) -> None:
         """Move to the full data, unless the model was handed only a batch of them."""
+        plates = frozenset(filter(self._picks_by_index, plates))
         if not plates:
             return
         call = self.call.on_full_data(plates)
@@ -190,6 +191,17 @@ class Prototype:
         except (RuntimeError, ValueError, IndexError):
             return
         self.call, self.trace = call, trace
+
+    def _picks_by_index(self, plate: str) -> bool:
+        """False if the plate was given the batch itself, which may also be of integers."""
+        size, own = self.subsampled[plate]
+        if own is None:
+            return True
+        observed = (site["value"] for site in sample_sites(self.trace) if site["is_observed"])
+        given = as_indices(own, size)
+        return given is not None and not any(
+            value.shape == given.shape and torch.equal(value, given.to(value)) for value in observed
+        )
 
     def _lay_out(self) -> tuple[Layout, np.ndarray]:
         if not self.latents and not self.held:

@@ -7,16 +7,14 @@ import numpy as np
 
 from ..seeds import seeded
 from ..upstream.of_pyro import validates_by_default
-from .agreement import agrees
 from .checks import sites as checks
 from .checks.flaws import describe_flaw
+from .checks.replay import STRETCH, find_caught, find_obstacle, run_at
 from .checks.smoothness import find_wall
 from .log_joint import FAILURES, LogJoint, Reference
 from .tracing import TracedModel
 from .validity import describe_invalid
 
-_STRETCH = 2.5  # a few draws this much wider meet what a tenth of the real ones would
-_OFF = 1e-3  # nats by which the replay may differ from Pyro without moving the answer
 _RUNAWAY = 1e12  # an SD that only an improper fit reaches, and at which all is rounding
 _FEW_DRAWS = 6  # for a model that is dear to run
 _MANY_ELEMENTS = 3e6  # of work in a run, beyond which a run costs as much as a step of the fit
@@ -48,14 +46,19 @@ def review(traced: TracedModel, draws: np.ndarray) -> Findings:
     joint, centre = traced.joint, draws.mean(0)
     if not draws.std(0).max() < _RUNAWAY:
         return Findings()
-    offsets = _STRETCH * (draws[: 1 if len(draws) <= _FEW_DRAWS else 2] - centre)
+    offsets = STRETCH * (draws[: 1 if len(draws) <= _FEW_DRAWS else 2] - centre)
     wide = [centre + sign * offset for offset in offsets for sign in (1, -1)]
     with seeded(0), warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the model's own have been given by now
+        caught = find_caught(traced, centre)
+        if caught is not None and (obstacle := find_obstacle(traced, run_at(joint, caught))):
+            return Findings(obstacle=obstacle)
         findings = _examine(traced, np.stack(wide[: 1 if joint.is_long else 3]), True)
         if findings.trouble or findings.obstacle:
             findings = _examine(traced, draws, False)._replace(stale=findings.stale)
         if findings == Findings() and (wall := find_wall(traced.density, joint.names(), draws)):
+            if obstacle := find_obstacle(traced, run_at(joint, wall[1])):
+                return Findings(obstacle=obstacle)
             cause = describe_invalid(joint, wall[1]) or "Give it a prior whose support ends there"
             return Findings(
                 f"site {wall[0]!r} is pressed against a region where the density is not finite. "
@@ -76,8 +79,8 @@ def _examine(traced: TracedModel, points: np.ndarray, screening: bool) -> Findin
             faults += filter(None, [describe_invalid(joint, point)])
             expected = Reference(point, *joint.evaluate(point, slopes))
         unchanged = idle == sum(int(mask.sum()) for mask in joint.idle.values())
-        if unchanged and not (traced.obstacle or obstacle or _replays(traced, expected)):
-            obstacle = "where the fit arrives, it computes something that its trace does not show"
+        if unchanged and not obstacle:
+            obstacle = find_obstacle(traced, expected)
         if screening and (faults or obstacle):
             break
     stale = "" if unchanged else "masked latents that seemed unused at the start are read there"
@@ -105,13 +108,3 @@ def _validated(joint: LogJoint, point: np.ndarray, slopes: bool) -> Reference | 
         return Reference(
             point, run.value.item(), joint.gradient(run.value, flat) if slopes else None
         )
-
-
-def _replays(traced: TracedModel, expected: Reference) -> bool:
-    """Where Pyro overflows, the replay's algebra may do better, so nothing is asked of it."""
-    if not np.isfinite(expected.value):
-        return True
-    if expected.gradient is not None and not np.isfinite(expected.gradient).all():
-        expected = expected._replace(gradient=None)
-    value, gradient = traced.density.value_and_gradient(expected.point[None])
-    return agrees(traced.joint, expected, value[0], gradient[0], _OFF)

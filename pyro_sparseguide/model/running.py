@@ -30,6 +30,10 @@ class Call:
     #: The plates that asked for a subsample: their size, and the model's own indices if any.
     subsampled: dict[str, tuple[int, Any]] = field(default_factory=dict, init=False)
 
+    @property
+    def parts(self) -> tuple:
+        return self.model, self.args, self.kwargs
+
     def run(self, *handlers: Any, validate: bool = False) -> Any:
         """The trace of one run. Later handlers sit closer to the model."""
         with (
@@ -70,7 +74,7 @@ class Call:
                 f"Plate {name!r} is empty. Check that the data have rows, or skip the plate."
             )
         if own is not None and size is not None:
-            if not torch.equal(torch.as_tensor(own).long(), torch.arange(size)):
+            if not covers_plate(own, size):
                 self.subsampled[name] = size, own
         elif count is not None and size is not None and count < size:
             self.subsampled[name] = size, None
@@ -89,6 +93,25 @@ class Substitute(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         if msg["name"] in self.values and not msg["is_observed"]:
             msg["value"], msg["done"] = self.values[msg["name"]], True
+
+
+def as_indices(subsample: Any, size: int) -> torch.Tensor | None:
+    """``None`` if it is the batch itself, of which a plate reads only the length."""
+    try:
+        given = torch.as_tensor(subsample)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+    if given.dim() != 1 or given.is_floating_point() or given.dtype == torch.bool:
+        return None
+    return given.long() if -size <= given.min() and given.max() < size else None
+
+
+def covers_plate(subsample: Any, size: int) -> bool:
+    """Whether it is all of the plate's elements, in their order."""
+    if len(subsample) != size:
+        return False
+    given = as_indices(subsample, size)
+    return given is None or torch.equal(given, torch.arange(size))
 
 
 def sample_sites(trace: Any) -> Iterator[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """Why Pyro's validation refuses a model at a point, in words that name the site."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,28 @@ from .terms import is_data, site_log_prob
 
 
 def describe_invalid(joint: LogJoint, point: np.ndarray) -> str:
-    """Empty if Pyro accepts the point in the model's own dtypes, or objects only to masked rows."""
-    passed = _Passed()
+    """As :func:`explain_refusal`, at a point and in the model's own dtypes."""
     with joint.at(point, gradient=False, native=True) as flat:
-        try:
-            joint.run(flat, passed, validate=True, native=True)
-            return ""
-        except FAILURES as error:
-            complaint = " ".join(str(error).split(", but found")[0].split())[:300]
-        try:
-            sites = list(sample_sites(joint.run(flat, native=True).trace))
-        except FAILURES:
-            sites = []
+        return explain_refusal(
+            lambda on, *handlers: joint.run(flat, *handlers, validate=on, native=True).trace
+        )
+
+
+def explain_refusal(run: Callable[..., Any]) -> str:
+    """Empty if Pyro accepts the model, or objects only to masked rows.
+
+    :param run: takes whether to validate, and handlers. It runs and scores, and returns the trace.
+    """
+    passed = _Passed()
+    try:
+        run(True, passed)
+        return ""
+    except FAILURES as error:
+        complaint = " ".join(str(error).split(", but found")[0].split())[:300]
+    try:
+        sites = list(sample_sites(run(False)))
+    except FAILURES:
+        sites = []
     masked = False
     for site in sites:
         if fault := describe_parameters(site):

@@ -1,12 +1,17 @@
 """A batch's density, straight from Pyro: data that change at every step cannot pay for a trace."""
 
+import sys
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from ..model.density.gradients import differentiate
+from ..model.batched import Watching
+from ..model.density.gradients import check_differentiable, differentiate
 from ..model.log_joint import FAILURES
+from ..progress import is_interrupt
+from ..upstream.of_pyro import validates_by_default
 from ..upstream.of_torch import quiet_vmap
 from .batch import Batch, Sight
 
@@ -20,6 +25,8 @@ class Vectorising:
     """Whether the model can be run on many points at once. It is found out once."""
 
     works: bool = True
+    #: Whether it may catch an error that only some of the points give.
+    fallible: bool = True
 
 
 class BatchDensity:
@@ -52,25 +59,40 @@ class BatchDensity:
         values, gradients, sums = [], [], [torch.zeros_like(param) for param in params]
         for part in torch.from_numpy(points).split(self._chunk):
             value = self._run(part.requires_grad_())
-            own, *rest = differentiate(value, [part, *params])
+            try:
+                own, *rest = differentiate(value, [part, *params])
+            except RuntimeError:
+                check_differentiable(self._batch.named_terms(part[0]), [part, *params])
+                raise
             values.append(value.detach())
             gradients.append(own)
             sums = [total + more for total, more in zip(sums, rest)]
         return torch.cat(values).numpy(), torch.cat(gradients).numpy(), sums
 
     def _run(self, points: torch.Tensor) -> torch.Tensor:
-        if self._vectorising.works:
-            try:
-                with quiet_vmap():
-                    return torch.vmap(self._batch.log_density, randomness="same")(points)
-            except FAILURES:
-                pass
-            except Exception:  # a fault of the model's own comes up again below
-                self._vectorising.works = False
-        return torch.stack([self._run_one(point) for point in points])
+        values = self._run_together(points) if self._vectorising.works else None
+        if values is None:
+            values = torch.stack([self._run_one(point, False) for point in points])
+        if values.isnan().any() and validates_by_default():  # it may catch that, and go on
+            again = (self._run_one(p, True) if v.isnan() else v for p, v in zip(points, values))
+            return torch.stack(list(again))
+        return values
 
-    def _run_one(self, point: torch.Tensor) -> torch.Tensor:
+    def _run_together(self, points: torch.Tensor) -> torch.Tensor | None:
+        known, watching, handled = self._vectorising, Watching(), sys.exception()
         try:
-            return self._batch.log_density(point)
+            with quiet_vmap(), watching if known.fallible else nullcontext():
+                values = torch.vmap(self._batch.log_density, randomness="same")(points)
+        except Exception as error:  # a fault of the model's own comes up again in a plain run
+            if is_interrupt(error, handled):
+                raise
+            known.works = isinstance(error, FAILURES)
+            return None
+        known.fallible = watching.fallible or watching.raised
+        return None if watching.raised else values
+
+    def _run_one(self, point: torch.Tensor, validate: bool) -> torch.Tensor:
+        try:
+            return self._batch.log_density(point, validate)
         except FAILURES:
             return point.sum() * torch.nan

@@ -1,5 +1,6 @@
 """A guide's two parameters, read and written in part, so that a step's cost follows its batch."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..guide.core import claim_names
 from ..guide.sparse_gaussian import core_of
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
+from ..progress import on_interrupt
 from ..upstream.of_torch import own_parameters
 from .batch import Batch
 
@@ -57,6 +59,8 @@ class Slots:
     def write(self, q: Gaussian, coordinates: Index, entries: Index) -> None:
         (loc, factor), values = self._arrays(), q.values.copy()
         values[q.pattern.diagonal] = np.log(values[q.pattern.diagonal])
+        for array, index in ((loc, coordinates), (factor, entries)):
+            on_interrupt(partial(array.__setitem__, index, array[index].copy()))
         loc[coordinates], factor[entries] = q.loc, values
         self._written = coordinates, entries, loc[coordinates].copy(), factor[entries].copy()
 

@@ -1,14 +1,17 @@
 """``fit``'s own steps, one at a time, for as long as the data stay the same."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..distributed.ranks import Ranks
+from ..model.checks.replay import STRETCH, find_caught, find_obstacle, run_at
 from ..model.log_joint import LogJoint
 from ..model.prototype import Prototype, init_where_fitting
 from ..model.running import Call
 from ..model.tracing import TracedModel
+from ..upstream.of_pyro import validates_by_default
 from ..variational.choice import natural_stepper, without_params
 from ..variational.natural import NaturalFit
 from ..variational.objective import Objective
@@ -17,19 +20,41 @@ from .slots import Slots
 
 _ALL = slice(None)
 _NO_LIMIT = 2**62  # the user's loop decides when to stop
+_POST_PAIRS = 2  # of wide draws, at which a finished fit is checked and from then on watched
+_MOST_INQUIRIES = 8  # into failures of the replay, each at once; later ones wait for an audit
 _LOSS_PAIRS = 4  # for the loss of a converged fit, which is all that is left to compute
 
 
-class Steady:
-    """Traces the model on these data. Check ``is_possible`` before taking a step."""
+class Audit(NamedTuple):
+    """What real runs showed."""
 
-    def __init__(self, call: Call, slots: Slots, truncated: bool, seed: int) -> None:
+    #: A point at which the replay is not the model.
+    differs_at: np.ndarray | None
+    #: Whether Pyro failed at some point.
+    is_refused: bool
+    #: Latents that span the finished fit, if it has just finished.
+    posts: list[np.ndarray]
+
+
+class Steady:
+    """Traces the model on these data. Check ``is_possible`` before taking a step.
+
+    :param suspect: a point at which the last trace was wrong. If this one is too, it is not used.
+    """
+
+    def __init__(
+        self, call: Call, slots: Slots, truncated: bool, seed: int, suspect: np.ndarray | None
+    ) -> None:
         self._slots, q = slots, slots.read(slots.pattern, _ALL, _ALL)
         start = init_where_fitting(slots.layout.constrain(q.loc))
         prototype = Prototype(call, start, honour=True)
         slots.layout.check_same(prototype.layout)
         self._joint = joint = LogJoint(prototype)
         traced = TracedModel(joint)
+        if suspect is not None and (obstacle := find_obstacle(traced, run_at(joint, suspect))):
+            traced = TracedModel(joint, obstacle)
+        self._traced, self._rng = traced, np.random.default_rng(seed)
+        self._posted, self._inquiries = False, _MOST_INQUIRIES
         found = traced.interactions()
         fits = truncated or (q.pattern.locate(*found.graph.nonzero()) >= 0).all()
         parts = joint.names(), q.dim, slots.globals, slots.layout.logarithms()
@@ -42,6 +67,30 @@ class Steady:
         if stepper is not None:
             self._fit = NaturalFit(stepper, _NO_LIMIT, trained=not slots.is_untrained())
             self._steps, self._q, self._ended = self._fit.steps(), stepper.q, False
+
+    def audit(self, call: Call, due: bool) -> Audit | None:
+        """Compare the replay with the model as it is now, if there is reason to.
+
+        There is when the fit has ended, when the replay has failed, and when it is ``due``.
+        """
+        traced, q, ending = self._traced, self._q, self._ended and not self._posted
+        self._joint.call = call
+        if due or self._inquiries and getattr(traced.density, "failures", None):
+            self._inquiries -= self._inquiries > 0
+            if (caught := find_caught(traced, q.loc)) is not None:
+                return Audit(caught, False, [])
+        if not (due or ending) or self.trouble:
+            return None
+        noise = self._rng.standard_normal((_POST_PAIRS if ending else 1, self._slots.dim))
+        noise = np.concatenate([noise, -noise]) if ending else noise
+        latents = self._slots.read(self._slots.pattern, _ALL, _ALL)
+        points = latents.place(STRETCH * noise)
+        runs = [run_at(self._joint, np.append(p, q.loc[latents.dim :])) for p in points]
+        differing = (run.point for run in runs if find_obstacle(traced, run))
+        self._posted |= ending
+        posts = [*points, latents.place(noise[0] / STRETCH)] if ending else []
+        refused = validates_by_default() and any(np.isnan(run.value) for run in runs)
+        return Audit(next(differing, None), refused, posts)
 
     def step(self) -> float:
         """Returns the loss."""

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..model.running import as_indices, covers_plate
+
 
 class Deck:
     """Deals out a plate's indices in passes, so that the noise of a pass's batches cancels."""
@@ -45,7 +47,7 @@ class Subsamples:
             if name in self.indices:
                 count, own = None, self.indices[name]
         elif size is not None:
-            given = torch.as_tensor(own).long()
-            if len(given) != size or not torch.equal(given, torch.arange(size)):
-                self.indices.setdefault(name, given)
+            if not covers_plate(own, size):
+                given = as_indices(own, size)
+                self.indices.setdefault(name, torch.arange(len(own)) if given is None else given)
         return original(name, size, count, own, *rest)

@@ -68,6 +68,25 @@ def set_up_guide(guide: Any, args: tuple, kwargs: dict) -> None:
     guide._setup_prototype(*args, **kwargs)
 
 
+def optimiser_rollback(optim: Any, params: list[torch.Tensor]) -> Callable[[], None]:
+    """What puts a ``PyroOptim``'s state for these parameters back to what it is now."""
+    tables = optim.optim_objs, optim.grad_clip, optim._state_waiting_to_be_consumed
+    saved = [(table, dict(table)) for table in tables]
+    for param in (param for param in params if param in optim.optim_objs):
+        own = getattr(optim.optim_objs[param], "optimizer", optim.optim_objs[param])
+        state = {k: v.clone() if torch.is_tensor(v) else v for k, v in own.state[param].items()}
+        saved += [(own.state[param], state), *((group, dict(group)) for group in own.param_groups)]
+
+    def undo() -> None:
+        for table, entries in saved:
+            table.clear()
+            table.update(entries)
+        for param in params:
+            param.grad = None
+
+    return undo
+
+
 def plate_frames(guide: Any) -> dict[str, Any]:
     """The frames from which an ``AutoGuide`` creates its plates."""
     return guide._prototype_frames

@@ -5,8 +5,10 @@ back, and only the runs that are meant to count may advance it.
 """
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from io import IOBase
+from itertools import tee
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from .reach import Reach, Slot, is_ordinary
 
 MOST_CARRIED = 2**14  # elements; a larger tensor is taken for data, and not copied at every run
 _SETTLED = 1e-5  # of a buffer's size, in one run: a running mean is then within 0.1% of its limit
+_TEE = type(tee(())[0])
 
 
 class Carried:
@@ -24,18 +27,21 @@ class Carried:
         self._reach = reach = Reach(*roots)
         self._slots = [slot for slot in reach.bindings if _may_be_updated(slot.read())]
         self._buffers = {id(own_buffers(module)) for module in reach.modules}
-        #: Whether numbers and lists are wound back too. They may be the user's log of the runs.
+        #: Whether numbers, lists and iterators are wound back too. A list may be the user's log.
         self.thorough = False
 
     def mark(self) -> "Mark":
         reach = self._reach
         slots = reach.bindings + reach.settings if self.thorough else self._slots
+        for slot in reach.settings if self.thorough else ():
+            if isinstance(items := slot.read(), Iterator) and not isinstance(items, IOBase):
+                slot.bind(tee(items, 1)[0])  # the same items, but it can be copied
         return Mark(slots, reach.lists * self.thorough, reach.generators)
 
     def narrow(self, updated: list[Slot]) -> None:
         """From now on, mark only these tensors and the buffers of modules."""
-        holders = self._buffers | {id(slot.holder) for slot in updated}
-        self._slots = [slot for slot in self._slots if id(slot.holder) in holders]
+        chosen = set(map(id, updated))
+        self._slots = [s for s in self._slots if id(s) in chosen or id(s.holder) in self._buffers]
 
 
 class Mark:
@@ -44,11 +50,18 @@ class Mark:
     def __init__(self, slots: list[Slot], lists: list[list], generators: list[Any]) -> None:
         values = [(slot, slot.read()) for slot in slots]
         self._kept = [(s, v, v.detach().clone() if _may_be_updated(v) else None) for s, v in values]
+        self._cursors = [(slot, v.__copy__()) for slot, v in values if type(v) is _TEE]
         self._lists = [(items, list(items)) for items in lists]
         self._generators = [_rewinder(one) for one in (random, np.random, *generators)]
 
+    def again(self) -> "Mark":
+        """The state of the same tensors now."""
+        return Mark([slot for slot, _, _ in self._kept], [], [])
+
     def rewind(self) -> None:
         self.rewind_buffers()
+        for slot, cursor in self._cursors:
+            slot.bind(cursor.__copy__())
         for rewind in self._generators:
             rewind()
 

@@ -1,0 +1,56 @@
+"""Whether a replay is still the model, where the fit now is and where the replay has failed."""
+
+import numpy as np
+
+from ...graph.density import CompiledDensity
+from ...upstream.of_pyro import validates_by_default
+from ..agreement import agrees
+from ..log_joint import FAILURES, LogJoint, Reference
+from ..tracing import TracedModel
+
+CATCHES = "it goes on where its trace fails, as by catching an error"
+HIDES = "where the fit arrives, it computes something that its trace does not show"
+#: A few draws this much wider meet what a tenth of the real ones would.
+STRETCH = 2.5
+
+_OFF = 1e-3  # nats by which the replay may differ from Pyro without moving the answer
+_REMOTE = 10.0  # nats below the centre, for each coordinate and five more: no draw goes there
+
+
+def find_obstacle(traced: TracedModel, expected: Reference) -> str:
+    """Why the replay is not the model at a point; empty if it is.
+
+    Where Pyro overflows, the replay's algebra may do better, so nothing is asked of it.
+    """
+    if traced.obstacle or not np.isfinite(expected.value):
+        return ""
+    if expected.gradient is not None and not np.isfinite(expected.gradient).all():
+        expected = expected._replace(gradient=None)
+    joint = traced.joint
+    value, gradient = traced.density.value_and_gradient(expected.point[None])
+    if agrees(joint, expected, value[0], gradient[0], _OFF):
+        return ""
+    if not abs(joint.repeatable(expected.point, False)[0] - expected.value) <= _OFF:
+        joint.validated = True  # the error that it catches is that of Pyro's validation
+    return HIDES if np.isfinite(value[0]) and not joint.validated else CATCHES
+
+
+def find_caught(traced: TracedModel, centre: np.ndarray) -> np.ndarray | None:
+    """One of the points at which the replay has lately failed, if the model does not."""
+    density = traced.density
+    if not (isinstance(density, CompiledDensity) and density.failures):
+        return None
+    points = list(density.failures)
+    floor = density.value(centre[None])[0] - _REMOTE * (len(centre) + 5)
+    density.failures.clear()
+    return next((point for point in points if run_at(traced.joint, point).value > floor), None)
+
+
+def run_at(joint: LogJoint, point: np.ndarray) -> Reference:
+    """What Pyro gives, with validation if that is on; ``nan`` if it refuses."""
+    with joint.at(point, gradient=False) as flat:
+        try:
+            value = joint.run(flat, validate=validates_by_default()).value.item()
+        except (*FAILURES, IndexError):
+            value = np.nan
+    return Reference(point, value, None)

@@ -1,0 +1,43 @@
+"""Leave a model's buffers where training by real runs would have left them.
+
+A replay updates no running mean, and a run in float64 updates only a copy of one.
+"""
+
+import numpy as np
+
+from ...seeds import seeded
+from ..log_joint import LogJoint
+from .carried import Mark
+
+_MOST_RUNS, _MOST_LONG_RUNS = 1000, 10  # enough for a momentum of 0.01; and for a dear model
+_MATTERS = 0.1  # nats by which settled buffers may move the density before the answer is in doubt
+
+
+def settle_buffers(joint: LogJoint, point: np.ndarray, start: Mark) -> list[str]:
+    """Wind back to the ``start`` of the fit, and run the model at its answer until nothing moves.
+
+    Returns doubts about the answer.
+    """
+    if not start.updated():
+        return []
+    fitted = joint.repeatable(point, False)[0]
+    start.rewind_buffers()
+    with seeded(0):
+        for _ in range(_MOST_LONG_RUNS if joint.is_long else _MOST_RUNS):
+            before = start.again()
+            with joint.at(point, gradient=False, native=True) as flat:
+                joint.run(flat, native=True)
+            if before.has_settled():
+                break
+    settled = start.again()
+    change = joint.repeatable(point, False)[0] - fitted
+    settled.rewind_buffers()
+    joint.expect(joint.probe)
+    settled.rewind_buffers()
+    if abs(change) <= _MATTERS:
+        return []
+    return [
+        "The model's density depends on tensors that its own runs update, and it moved by "
+        f"{change:.3g} nats as they settled. Freeze them, as with module.eval(), or train with "
+        "NaturalSVI, which updates them once in each step."
+    ]
