@@ -80,8 +80,9 @@ def hand_over(solution: Solution) -> Fitted:
     joint, call = traced.joint, request.call
     loc, params = np.split(outcome.gaussian.loc, [objective.latents])
     joint.set_params(outcome.gaussian.loc)
-    doubts = settle_buffers(joint, outcome.gaussian.loc, request.state)
-    outcome = replace(outcome, doubts=(*outcome.doubts, *doubts))
+    if unsettled := settle_buffers(joint, outcome.gaussian.loc, request.state):
+        outcome = replace(outcome, trouble="; and ".join(filter(None, [outcome.trouble, unsettled])))
+        solution = solution._replace(outcome=outcome, is_start=False)
     fitted = replace(outcome.gaussian, loc=loc)
     sparsity, gaussian = adapter.write(prototype, start.sparsity, fitted)
     elbo = objective.given(params).estimate_elbo(gaussian)

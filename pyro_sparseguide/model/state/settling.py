@@ -13,13 +13,13 @@ _MOST_RUNS, _MOST_LONG_RUNS = 1000, 10  # enough for a momentum of 0.01; and for
 _MATTERS = 0.1  # nats by which settled buffers may move the density before the answer is in doubt
 
 
-def settle_buffers(joint: LogJoint, point: np.ndarray, start: Mark) -> list[str]:
+def settle_buffers(joint: LogJoint, point: np.ndarray, start: Mark) -> str:
     """Wind back to the ``start`` of the fit, and run the model at its answer until nothing moves.
 
-    Returns doubts about the answer.
+    Returns why the answer is not to be trusted, if the density has moved with them.
     """
     if not start.updated():
-        return []
+        return ""
     fitted = joint.repeatable(point, False)[0]
     start.rewind_buffers()
     with seeded(0):
@@ -35,9 +35,9 @@ def settle_buffers(joint: LogJoint, point: np.ndarray, start: Mark) -> list[str]
     joint.expect(joint.probe)
     settled.rewind_buffers()
     if abs(change) <= _MATTERS:
-        return []
-    return [
-        "The model's density depends on tensors that its own runs update, and it moved by "
+        return ""
+    return (
+        "the model's density depends on tensors that its own runs update, and it moved by "
         f"{change:.3g} nats as they settled. Freeze them, as with module.eval(), or train with "
-        "NaturalSVI, which updates them once in each step."
-    ]
+        "NaturalSVI, which updates them once in each step"
+    )
