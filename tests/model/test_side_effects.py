@@ -1,0 +1,117 @@
+"""A replay does all that a run does: it updates buffers, and it takes `except` branches."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from torch.testing import assert_close
+
+from pyro_sparseguide import fit
+from pyro_sparseguide.errors import ConvergenceWarning
+from tests.training.beside import by_quadrature, centre_and_sd, ours, pyros, run
+
+X = 4 + 3 * (5 * torch.arange(40, dtype=torch.float64)[:, None]).sin()
+Y = X[:, 0] + (3 * torch.arange(40, dtype=torch.float64)).cos()
+
+
+class Tracking(torch.nn.Module):
+    """Keeps a running mean of its input, and subtracts it if `feeds`."""
+
+    def __init__(self, in_place, feeds=False):
+        super().__init__()
+        self.in_place, self.feeds = in_place, feeds
+        self.register_buffer("mean", torch.zeros(()))
+
+    def forward(self, x):
+        if self.in_place:
+            self.mean.lerp_(x.detach().mean().to(self.mean), 0.2)
+        else:
+            self.mean = 0.8 * self.mean + 0.2 * x.detach().mean()
+        return x - self.feeds * self.mean
+
+
+LAYERS = {
+    "batch norm": lambda: torch.nn.BatchNorm1d(1),
+    "no weights": lambda: torch.nn.BatchNorm1d(1, affine=False),
+    "cumulative": lambda: torch.nn.BatchNorm1d(1, momentum=None),
+    "in place": lambda: Tracking(True),
+    "rebound": lambda: Tracking(False),
+}
+
+
+def through(layer):
+    def model(x, y):
+        pyro.module("layer", layer)
+        level = pyro.sample("level", dist.Normal(0.0, 10.0))
+        pyro.sample("y", dist.Normal(level + layer(x)[:, 0], 1.0).to_event(1), obs=y)
+
+    return model
+
+
+@pytest.mark.parametrize("changing", [False, True])
+@pytest.mark.parametrize("kind", LAYERS)
+def test_a_step_updates_buffers_once(kind, changing):
+    svi, alone = ours(through(layer := LAYERS[kind]())), LAYERS[kind]()
+    for k in range(12):
+        svi.step(X + changing * k, Y)
+        svi.evaluate_loss(X - 50, Y)
+        alone(X + changing * k)
+    assert_close(dict(layer.named_buffers()), dict(alone.named_buffers()))
+
+
+@pytest.mark.parametrize("kind", LAYERS)
+def test_a_fit_leaves_buffers_where_pyros_training_does(kind, float32):
+    x, y = X.float(), Y.float()
+    run(pyros(through(expected := LAYERS[kind]())), 100, x, y)
+    result = fit(through(layer := LAYERS[kind]()), (x, y), seed=0)
+    result.predict((x + 9, None)), result.predict(), result.diagnose(), result.to_arviz()
+    for found, wanted in zip(layer.buffers(), expected.buffers()):
+        if found.is_floating_point():
+            assert_close(found, wanted, atol=0, rtol=0.01)
+
+
+def test_buffers_that_the_density_reads():
+    svi = ours(through(Tracking(True, feeds=True)))
+    run(svi, 80, X, Y)
+    assert svi.guide.median()["level"].item() == pytest.approx(Y.mean().item(), abs=0.02)
+    with pytest.warns(ConvergenceWarning, match="tensors that its own runs update"):
+        fit(through(Tracking(True, feeds=True)), (X, Y), seed=0)
+
+
+def by_cholesky(r):
+    return torch.linalg.cholesky(torch.eye(2) + r * (1 - torch.eye(2)))[1, 1] ** 2
+
+
+def by_validation(r):
+    return dist.Normal(0.0, 1 - r**2).scale
+
+
+def by_assertion(r):
+    assert r.abs() < 1
+    return 1 - r**2
+
+
+def by_index(r):
+    return torch.ones(1)[r.abs().long()] - r**2
+
+
+@pytest.mark.parametrize("way", ["fit", "steady", "changing"])
+@pytest.mark.parametrize("centre", [0.9, 1.6])
+@pytest.mark.parametrize("bump", [by_cholesky, by_validation, by_assertion, by_index])
+def test_an_except_branch_is_not_a_wall(bump, centre, way):
+    def model(y):
+        r = pyro.sample("r", dist.Normal(0.0, 2.0))
+        try:
+            extra = bump(r) ** 2
+        except (RuntimeError, ValueError, AssertionError, IndexError):
+            extra = 0.0
+        pyro.sample("y", dist.Normal(r + 0.1 * extra, 0.4), obs=y)
+
+    y, svi = torch.tensor(centre), ours(model)
+    if way == "fit":
+        found = tuple(fit(model, (y,), seed=0).summary().iloc[0, :2])
+    else:
+        for _ in range(80):
+            svi.step(y + 1e-4 * torch.randn(()) * (way == "changing"))
+        found = centre_and_sd(svi.guide, "r")
+    assert found == pytest.approx(by_quadrature(model, "r", -2, 4, y), abs=0.06)
