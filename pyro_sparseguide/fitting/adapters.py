@@ -1,11 +1,17 @@
 """The two kinds of guide that ``fit`` fills in, each read before a fit and written after it."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..distributed import shared_sites
 from ..errors import name_sites
-from ..guide.baselines import BASELINES, read_baseline, write_baseline
+from ..guide.baselines import (
+    BASELINES,
+    note_fitted,
+    read_baseline,
+    was_baseline_trained,
+    write_baseline,
+)
 from ..guide.setup import Options, choose_sparsity, subsampled_plates
 from ..guide.sparse_gaussian import core_of
 from ..linalg.gaussian import Gaussian
@@ -31,6 +37,7 @@ class SparseAdapter:
     def __init__(self, request: Request) -> None:
         self.guide, self.shared, self.core = request.guide, request.shared, core_of(request.guide)
         self.options, self.only_starts = self.core.options, request.only_starts
+        self.trained = request.trained
 
     def read(self, prototype: Prototype, traced: TracedModel) -> Start:
         """Choose the pattern, or check the one that the guide has. The guide is left unchanged."""
@@ -65,6 +72,8 @@ class SparseAdapter:
         self, prototype: Prototype, sparsity: Sparsity, gaussian: Gaussian
     ) -> tuple[Sparsity, Gaussian]:
         self.core.install(self.guide, prototype.layout, sparsity, gaussian, prototype.batch_sizes)
+        if self.trained:
+            self.core.installed = 0
         self.core.shape.checker.accept(prototype.given, prototype)
         return sparsity, gaussian
 
@@ -73,7 +82,7 @@ class BaselineAdapter:
     of_covariance, options = True, Options()
 
     def __init__(self, request: Request) -> None:
-        self.guide, self.call = request.guide, request.call
+        self.guide, self.call, self.trained = request.guide, request.call, request.trained
 
     def read(self, prototype: Prototype, traced: TracedModel) -> Start:
         layout, dense = prototype.layout, dense_rows(traced.interactions().graph)
@@ -85,10 +94,19 @@ class BaselineAdapter:
     ) -> tuple[Sparsity, Gaussian]:
         """Returns the same law with a factor of its precision."""
         gaussian = write_baseline(self.guide, gaussian)
+        if not self.trained:
+            note_fitted(self.guide)
         return replace(sparsity, pattern=gaussian.pattern), gaussian
 
 
 Adapter = SparseAdapter | BaselineAdapter
+
+
+def was_trained_outside(guide: Any) -> bool:
+    """Whether the user's own loop has trained this guide, or the one whose store was loaded."""
+    if isinstance(guide, BASELINES):
+        return was_baseline_trained(guide)
+    return core_of(guide).was_trained_outside(guide)
 
 
 def adapt(request: Request) -> Adapter:

@@ -39,7 +39,7 @@ def find_confirmed_gaussian(study: Study) -> Solution:
         if again and mends and attempt < _MOST_FITS and (left is None or left > 0):
             joint = study.traced.joint
             joint.move_to(solution.outcome.gaussian.loc.copy())
-            parts = study.adapter, study.prototype, joint, findings.obstacle
+            parts = study.adapter, study.prototype, study.state, joint, findings.obstacle
             study = trace_model(request._replace(max_steps=left), *parts)
             continue
         # Chains mend an unsettled Gaussian, but they do not learn the model's own parameters.
@@ -61,7 +61,7 @@ def check_answer(solution: Solution, draws: np.ndarray) -> Findings:
 
     :param draws: of the unconstrained latents; ``draws_wanted`` says how many are enough.
     """
-    (request, adapter, _, traced, start), objective, outcome, *_ = solution
+    (request, adapter, _, traced, start, _), objective, outcome, *_ = solution
     params, settled = outcome.gaussian.loc[objective.latents :], not outcome.trouble
     points = np.hstack([draws, np.tile(params, (len(draws), 1))])
     with failing_together(request.ranks):

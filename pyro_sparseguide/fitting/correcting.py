@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..graph.density import CompiledDensity
+from ..model.checks.replay import describe_noise
 from ..model.review import draws_wanted
 from ..model.selection import select_names
 from ..progress import is_interrupt, progress
@@ -17,12 +18,15 @@ from .stages import Fitted, Solution
 
 def correct_fit(fitted: Fitted) -> FitRecord:
     solution, record = fitted
-    (request, _, _, traced, start), layout = solution.study, record.bound.layout
+    (request, _, _, traced, start, _), layout = solution.study, record.bound.layout
     doubts = doubt_modes(solution.modes, layout.sizes)
     record = record._replace(doubts=doubts, unsearched=solution.modes.skipped)
     if not (request.correct and solution.is_start):
         return record
     names = tuple(select_names(layout, record.sparsity, None))
+    centre = solution.outcome.gaussian.loc
+    if why := next(filter(None, request.ranks.gather(describe_noise(traced, centre))), ""):
+        return record._replace(doubts=(*doubts, Doubt(Cause.MODEL, names, detail=why)))
     try:
         ranks = request.ranks if request.shared else None
         space = open_space(record, request.seed, ranks, start.found or False)

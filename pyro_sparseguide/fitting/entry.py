@@ -18,6 +18,7 @@ from ..results.diagnosis import describe_doubt
 from ..results.record import FitRecord
 from ..results.result import FitResult
 from ..seeds import resolve_seed, seeded
+from .adapters import was_trained_outside
 from .confirm import find_confirmed_gaussian
 from .correcting import correct_fit
 from .request import Request
@@ -71,8 +72,9 @@ def fit(
     seed = ranks.gather(resolve_seed(seed))[0]
     call, show = Call(model, args, kwargs), progress_bar if ranks.rank == 0 else False
     only_starts = correct and not (given or paper or max_steps or shared)
-    parts = paper, correct, max_steps, seed, show, shared or (), ranks, only_starts
-    request = Request(call, guide, *parts, Carried(*call.parts).mark())
+    trained = given and was_trained_outside(guide)
+    parts = paper, correct, max_steps, seed, show, shared or (), ranks, only_starts, trained
+    request = Request(call, guide, *parts)
     record = interruptible(lambda: _run_stages(request))
     if record.trouble:
         message = f"The fit has not converged: {record.trouble}."
@@ -84,10 +86,11 @@ def fit(
 
 def _run_stages(request: Request) -> FitRecord:
     with seeded(request.seed), store_restored_on_error(), torch.inference_mode(False):
+        before = Carried(*request.call.parts).mark()
         try:
             solution = find_confirmed_gaussian(study_model(request))
         except BaseException:
-            request.state.rewind_buffers()
+            before.rewind_buffers()
             raise
         return correct_fit(hand_over(solution))
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from ..distributed.ranks import Ranks
 from ..model.running import Call
-from ..model.state.carried import Mark
 
 
 class Request(NamedTuple):
@@ -21,5 +20,5 @@ class Request(NamedTuple):
     ranks: Ranks
     #: Whether the guide is made by ``fit``, and is there only to start its chains.
     only_starts: bool
-    #: The model's buffers, before its first run.
-    state: Mark
+    #: Whether the user's own loop has trained the guide, and with it the model's networks.
+    trained: bool

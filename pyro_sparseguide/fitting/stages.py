@@ -7,11 +7,11 @@ import numpy as np
 
 from ..distributed import shared_sites
 from ..graph.density import CompiledDensity
-from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
 from ..model.bound import BoundModel
 from ..model.log_joint import LogJoint
 from ..model.parameters import ReadParameters
 from ..model.prototype import Prototype
+from ..model.state.carried import Carried, Mark
 from ..model.state.settling import settle_buffers
 from ..model.tracing import TracedModel
 from ..results.record import FitRecord
@@ -27,6 +27,8 @@ class Study(NamedTuple):
     prototype: Prototype
     traced: TracedModel
     start: Start
+    #: The model's buffers after its first run, which may have initialised them.
+    state: Mark
 
 
 class Solution(NamedTuple):
@@ -48,22 +50,26 @@ def study_model(request: Request) -> Study:
     """Trace the model and choose the pattern."""
     adapter, shared, ranks = adapt(request), request.shared, request.ranks
     with shared_sites.failing_together(ranks):
-        trained = isinstance(request.guide, AutoSparseGaussian)
-        trained = trained and core_of(request.guide).was_trained_outside(request.guide)
         reader = ReadParameters(adopt=True, load=True)
         prototype = Prototype(request.call, adapter.options.init_loc_fn, None, True, reader)
-        if trained:
+        if request.trained:
             reader.keep_networks()
+        state = Carried(*request.call.parts).mark()
         _refuse_subsampled_latents(prototype)
         joint = LogJoint(prototype, shared_sites.prior_weights(prototype, shared, ranks))
     if shared and (common := shared_sites.common_factors(joint, shared, ranks)):
         joint = LogJoint(prototype, dict.fromkeys([*shared, *common], 1 / ranks.size))
     prototype.drop_data()
-    return trace_model(request, adapter, prototype, joint)
+    return trace_model(request, adapter, prototype, state, joint)
 
 
 def trace_model(
-    request: Request, adapter: Adapter, prototype: Prototype, joint: LogJoint, obstacle: str = ""
+    request: Request,
+    adapter: Adapter,
+    prototype: Prototype,
+    state: Mark,
+    joint: LogJoint,
+    obstacle: str = "",
 ) -> Study:
     with shared_sites.failing_together(request.ranks):
         traced = TracedModel(joint, obstacle, request.progress_bar)
@@ -71,17 +77,19 @@ def trace_model(
         start = adapter.read(prototype, traced)
     if request.shared:
         shared_sites.agree(joint, start.sparsity, request.shared, request.ranks)
-    return Study(request, adapter, prototype, traced, start)
+    return Study(request, adapter, prototype, traced, start, state)
 
 
 def hand_over(solution: Solution) -> Fitted:
     """Write the answer into the guide and the model's parameters, and keep a copy."""
-    (request, adapter, prototype, traced, start), objective, outcome, *_ = solution
+    (request, adapter, prototype, traced, start, state), objective, outcome, *_ = solution
     joint, call = traced.joint, request.call
     loc, params = np.split(outcome.gaussian.loc, [objective.latents])
     joint.set_params(outcome.gaussian.loc)
-    if unsettled := settle_buffers(joint, outcome.gaussian.loc, request.state):
-        outcome = replace(outcome, trouble="; and ".join(filter(None, [outcome.trouble, unsettled])))
+    if unsettled := settle_buffers(joint, outcome.gaussian.loc, state):
+        outcome = replace(
+            outcome, trouble="; and ".join(filter(None, [outcome.trouble, unsettled]))
+        )
         solution = solution._replace(outcome=outcome, is_start=False)
     fitted = replace(outcome.gaussian, loc=loc)
     sparsity, gaussian = adapter.write(prototype, start.sparsity, fitted)

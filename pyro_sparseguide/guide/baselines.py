@@ -1,6 +1,7 @@
 """Pyro's diagonal and dense guides as covariance factors, for the paper's Algorithm 1."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyro
@@ -12,9 +13,11 @@ from ..linalg.cholesky import dense_block
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..model.layout import Layout
-from ..upstream.of_pyro import set_up_guide, store_prefix
+from ..upstream.of_pyro import set_up_guide, starting_scale, store_prefix
 
 BASELINES = (AutoDiagonalNormal, AutoMultivariateNormal)
+
+_fitted: WeakKeyDictionary = WeakKeyDictionary()  # a guide -> the scale that fit left it with
 
 
 def read_baseline(guide: Any, layout: Layout, args: tuple, kwargs: dict) -> Gaussian:
@@ -28,6 +31,20 @@ def read_baseline(guide: Any, layout: Layout, args: tuple, kwargs: dict) -> Gaus
         return Gaussian(loc, Pattern.identity(len(loc)), scale)
     pattern, lower = Pattern.dense(len(loc)), scale[:, None] * as_array(guide.scale_tril)
     return Gaussian(loc, pattern, lower[pattern.rows, pattern.columns])
+
+
+def was_baseline_trained(guide: Any) -> bool:
+    """Whether anything but ``fit`` has moved the guide's scale from its starting value."""
+    if guide.prototype_trace is None:
+        return False
+    scale = guide.scale.detach()
+    if guide in _fitted:
+        return not torch.equal(scale, _fitted[guide])
+    return not torch.allclose(scale, torch.tensor(starting_scale(guide)).to(scale))
+
+
+def note_fitted(guide: Any) -> None:
+    _fitted[guide] = guide.scale.detach().clone()
 
 
 def write_baseline(guide: Any, fitted: Gaussian) -> Gaussian:

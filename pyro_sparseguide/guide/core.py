@@ -16,10 +16,10 @@ from ..linalg.autograd import as_array
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..model.layout import Layout
-from ..model.state.store import claim
+from ..model.state.store import claim, is_loaded
 from ..progress import on_interrupt
 from ..structure.sparsity import Sparsity
-from ..upstream.of_pyro import plate_frames, store_prefix
+from ..upstream.of_pyro import plate_frames, store_prefix, stored_leaves
 from ..upstream.of_torch import own_parameters
 from .setup import CallChecker, Options
 
@@ -41,7 +41,7 @@ class GuideCore:
 
     options: Options
     found: Shape | None = None
-    #: A checksum of the parameters as they were installed; zero once they have been trained outside.
+    #: A checksum of the parameters as they were installed; zero once trained outside ``fit``.
     installed: int | None = None
 
     @property
@@ -69,10 +69,9 @@ class GuideCore:
             name: torch.nn.Parameter(torch.tensor(array, dtype=layout.dtype))
             for name, array in (("loc", gaussian.loc), ("factor", factor))
         }
-        outside = self.was_trained_outside(guide)
         before = self.found, self.installed, {n: p.detach().clone() for n, p in own.items()}
         on_interrupt(partial(self._put_back, guide, *before))
-        self.installed = 0 if outside else _checksum(params)
+        self.installed = _checksum(params)
         if self.found is not None:  # optimisers hold the tensors, so keep them
             for name, param in params.items():
                 own[name].data.copy_(param.data)
@@ -92,7 +91,10 @@ class GuideCore:
 
     def was_trained_outside(self, guide: Any) -> bool:
         """Whether the user's own loop has trained the guide, and so the model's parameters."""
-        if self.found is None or self.installed is None:
+        if self.found is None:
+            stored = stored_leaves().get(store_prefix(guide) + "factor")
+            return stored is not None and is_loaded(stored)
+        if self.installed is None:
             return False
         claim_names(guide, own_parameters(guide), True)
         return self.installed != _checksum(own_parameters(guide))

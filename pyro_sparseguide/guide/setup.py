@@ -15,6 +15,7 @@ from ..model.layout import Layout
 from ..model.log_joint import LogJoint
 from ..model.prototype import Prototype, init_to_centre, init_where_fitting, without_blocks
 from ..model.running import Call, sample_sites, store_restored_on_error
+from ..model.state.carried import buffers_kept
 from ..model.tracing import TracedModel, plate_interactions
 from ..seeds import seeded
 from ..structure.factor import read_structure
@@ -35,7 +36,12 @@ class Options(NamedTuple):
 def set_up(guide: Any, options: Options, args: tuple, kwargs: dict) -> tuple[Prototype, Sparsity]:
     """Study the model for a guide's first call. The guide itself is not changed."""
     prototype = Prototype(Call(guide.model, args, kwargs), options.init_loc_fn)
-    layout = prototype.layout
+    with buffers_kept(*prototype.given.parts):  # only the first run counts, as under Pyro's guides
+        return prototype, _study(guide, options, prototype)
+
+
+def _study(guide: Any, options: Options, prototype: Prototype) -> Sparsity:
+    layout, (_, args, kwargs) = prototype.layout, prototype.given.parts
     plates = subsampled_plates(guide, prototype)
     whole = without_blocks(guide.model if guide.master is None else guide.master().model)
     context = prototype
@@ -48,10 +54,10 @@ def set_up(guide: Any, options: Options, args: tuple, kwargs: dict) -> tuple[Pro
         found = plate_interactions(layout)
         if not plates:
             found |= TracedModel(LogJoint(context)).interactions(options.max_nnz)
-        return prototype, choose_sparsity(options, layout, lambda: found, plates)
+        return choose_sparsity(options, layout, lambda: found, plates)
     traced = TracedModel(LogJoint(context))
     find = partial(traced.interactions, options.max_nnz)
-    return prototype, choose_sparsity(options, layout, find, plates, joint=traced.joint)
+    return choose_sparsity(options, layout, find, plates, joint=traced.joint)
 
 
 def choose_sparsity(
@@ -128,7 +134,7 @@ class CallChecker:
             or {(signature, predicting), (signature, False)} & self._seen
         ):
             return
-        with store_restored_on_error(), seeded(0):
+        with store_restored_on_error(), seeded(0), buffers_kept(*call.parts):
             try:
                 prototype = Prototype(call, init_to_centre, keep=self._layout.sites)
             except Exception:

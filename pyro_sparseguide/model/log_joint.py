@@ -58,6 +58,8 @@ class LogJoint:
         self._leaves = list({id(leaf): leaf for leaf in self.params.values()}.values())
         kept = (prototype.parameters.leaves[name] for name in prototype.parameters.kept)
         self._kept = [(leaf, _wide(leaf.detach()).clone()) for leaf in kept]
+        #: The parameters that could be learned, but keep their values.
+        self.kept = sorted(prototype.parameters.kept)
         self.held = {name: _wide(value).clone() for name, value in prototype.held.items()}
         self._dtypes = {name: value.dtype for name, value in prototype.held.items()}
         self._dtypes |= {site.name: site.dtype or self.layout.dtype for site in self.layout}

@@ -1,5 +1,6 @@
 """A model's own parameters: which tensors it really reads, and giving them values for a while."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -11,6 +12,7 @@ from pyro.poutine.messenger import Messenger
 from torch.distributions import constraints
 from torch.utils.weak import WeakIdKeyDictionary
 
+from ..errors import SparseGuideWarning
 from ..progress import on_interrupt, undoing
 from ..upstream.of_pyro import leaf_of, store_leaf, stored_constraint, stored_leaves
 from .state.store import is_loaded, mark_owned
@@ -88,8 +90,16 @@ class ReadParameters(Messenger):
                 value, constraint = self._known[name]
                 store_leaf(name, value.clone().requires_grad_(), constraint or constraints.real)
         elif own.requires_grad and (stored := stored_leaves().get(name, own)) is not own:
-            loaded = self._shared and is_loaded(stored) and stored.shape == own.shape
-            if loaded := loaded and self._load:
+            loaded = self._shared and is_loaded(stored) and self._load
+            if loaded and stored.shape != own.shape:
+                warnings.warn(
+                    f"The parameter store holds {name!r} with shape {tuple(stored.shape)}, but the "
+                    f"module's has shape {tuple(own.shape)}, so that starts untrained and takes "
+                    "its place. Build the module as it was saved, or call pyro.clear_param_store().",
+                    SparseGuideWarning,
+                    stacklevel=2,
+                )
+            elif loaded:
                 on_interrupt(partial(own.data.copy_, own.detach().clone()))
                 own.data.copy_(stored.data)
             if loaded or self._adopt:

@@ -68,6 +68,8 @@ def describe_doubt(doubt: Doubt, record: FitRecord) -> str:
             "describes one mode only: choose between them with a prior, a constraint or "
             "init_loc_fn."
         )
+    if cause is Cause.MODEL and record.correction is None:
+        return f"The answer is the Gaussian, unchecked for {name_sites(sites)}, because {detail}."
     what, remedy = {
         Cause.SLOW: (f"mixed too slowly (an ESS of {figure:,.0f} when its budget ended)", _REMEDY),
         Cause.DIVERGENCES: (

@@ -148,6 +148,8 @@ class FitResult(Posterior):
         lines += describe_answer(self._record)
         if self._bound.traced and self._bound.traced.obstacle:
             lines.append(f"The model ran untraced, which is slow: {self._bound.traced.obstacle}.")
+        if self._bound.traced and self._bound.traced.joint.kept:
+            lines.append("Networks are as your loop left them. Leave out guide= to train them on.")
         return "\n".join(lines)
 
     def _doubtful(self) -> list[str]:

@@ -23,7 +23,7 @@ from ..model.log_joint import FAILURES
 from ..model.parameters import ReadParameters
 from ..model.running import Call, Substitute, sample_sites, tensors_in
 from ..model.state.carried import Carried
-from ..model.terms import site_log_prob
+from ..model.terms import site_log_prob, unwrap
 from ..model.validity import explain_refusal
 from ..seeds import seeded
 from ..upstream.of_pyro import plate_frames, subsamples_chosen_by, validates_by_default, validation
@@ -82,6 +82,14 @@ class Batch:
             sight.is_refused = True
             return sight
         return Sight(self, trace, terms, reader, check)
+
+    def relies_on_validation(self, point: np.ndarray) -> bool:
+        """Whether the model catches an error of Pyro's validation here, and goes on."""
+        try:
+            with_it, without = (self.run(point, validate=on) for on in (True, False))
+            return bool(_differences(self._terms(with_it), self._terms(without)))
+        except FAILURES:
+            return False
 
     def check_valid(self, point: np.ndarray) -> None:
         """Raise if Pyro's validation refuses the model here, for anything but masked rows."""
@@ -223,13 +231,17 @@ class Sight:
     def broken(self) -> list[str]:
         return [name for name, term in self._terms if not term.isfinite().all()]
 
+    @property
+    def is_invalid(self) -> bool:
+        """Whether Pyro objects to more than ``nan`` or infinite data, which only skip a step."""
+        if not self.is_refused:
+            return False
+        sites = [site for site in sample_sites(self._trace) if site["name"] in self.broken]
+        held = tensors_in([(unwrap(site["fn"])[0], site["value"]) for site in sites])
+        return len(sites) == len(self.broken) and all(part.isfinite().all() for part in held)
+
     def differences(self, other: "Sight") -> list[str]:
-        """The sites whose terms differ by more than the order of their arithmetic explains."""
-        return [
-            name
-            for (name, a), (_, b) in zip(self._terms, other._terms)  # noqa: SLF001
-            if a.shape != b.shape or not torch.allclose(a, b.to(a), 1e-5, 1e-6, equal_nan=True)
-        ]
+        return _differences(self._terms, other._terms)  # noqa: SLF001
 
     def fingerprint(self) -> tuple:
         """Equal for two runs at one generic point only if the model saw the same data there.
@@ -240,6 +252,15 @@ class Sight:
         tensors = [term for _, term in self._terms]
         tensors += [tensor for tensor in given if tensor.layout is torch.strided]
         return *map(_checksum, tensors), *map(id, self.params)
+
+
+def _differences(first: Terms, second: Terms) -> list[str]:
+    """The sites whose terms differ by more than the order of their arithmetic explains."""
+    return [
+        name
+        for (name, a), (_, b) in zip(first, second)
+        if a.shape != b.shape or not torch.allclose(a, b.to(a), 1e-5, 1e-6, equal_nan=True)
+    ]
 
 
 def _checksum(tensor: torch.Tensor) -> int:

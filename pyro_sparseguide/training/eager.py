@@ -27,6 +27,8 @@ class Vectorising:
     works: bool = True
     #: Whether it may catch an error that only some of the points give.
     fallible: bool = True
+    #: Whether it catches the errors of Pyro's validation, which only a plain run can raise.
+    validated: bool = False
 
 
 class BatchDensity:
@@ -70,6 +72,8 @@ class BatchDensity:
         return torch.cat(values).numpy(), torch.cat(gradients).numpy(), sums
 
     def _run(self, points: torch.Tensor) -> torch.Tensor:
+        if self._vectorising.validated:
+            return torch.stack([self._run_one(point, True) for point in points])
         values = self._run_together(points) if self._vectorising.works else None
         if values is None:
             values = torch.stack([self._run_one(point, False) for point in points])

@@ -10,12 +10,13 @@ from pyro.optim import PyroOptim
 
 from ..errors import ConvergenceWarning, SparseGuideWarning, name_sites
 from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
+from ..model.checks.replay import STRETCH
 from ..model.running import Call
 from ..model.state.carried import Carried
 from ..model.state.store import are_stored
 from ..progress import on_interrupt
 from ..seeds import resolve_seed
-from ..upstream.of_pyro import optimiser_rollback
+from ..upstream.of_pyro import optimiser_rollback, validates_by_default
 from ..variational.stepper import Stop
 from .batch import Batch, Sight
 from .climbing import Climb
@@ -117,8 +118,13 @@ class Run:
         point, first = self._watch.jittered(loc), self._count == 1
         # At first, a module may want to take its weights from the store.
         look = partial(batch.look, point, replace=not first)
-        if (sight := look(check=True)).is_refused and not sight.broken:
+        if (sight := look(check=True)).is_invalid:
             batch.check_valid(loc)
+        if validates_by_default() and not (first or self._vectorising.validated):
+            q = self._slots.read(batch.pattern, batch.coordinates, batch.entries)
+            noise = STRETCH * self._rng.standard_normal(q.dim)
+            wide = (q.place(sign * noise) for sign in (1, -1))
+            self._vectorising.validated = any(map(batch.relies_on_validation, wide))
         if first and sight.differences(look(afresh=True)):
             self._watch.distrust()  # it draws its own batch or noise, which no trace would follow
         elif first:
@@ -141,7 +147,7 @@ class Run:
         else:
             self._watch.distrust()
             sight = batch.look(self._slots.loc(batch.coordinates), check=True)
-        if sight.is_refused and not sight.broken:
+        if sight.is_invalid:
             batch.check_valid(self._slots.loc(batch.coordinates))
         return sight
 

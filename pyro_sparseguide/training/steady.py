@@ -10,6 +10,7 @@ from ..model.checks.replay import STRETCH, find_caught, find_obstacle, run_at
 from ..model.log_joint import LogJoint
 from ..model.prototype import Prototype, init_where_fitting
 from ..model.running import Call
+from ..model.state.dials import Dials
 from ..model.tracing import TracedModel
 from ..upstream.of_pyro import validates_by_default
 from ..variational.choice import natural_stepper, without_params
@@ -21,6 +22,7 @@ from .slots import Slots
 _ALL = slice(None)
 _NO_LIMIT = 2**62  # the user's loop decides when to stop
 _POST_PAIRS = 2  # of wide draws, at which a finished fit is checked and from then on watched
+_INQUIRY_PAIRS = 6  # of wide draws after a setting has changed, which may act in one tail only
 _MOST_INQUIRIES = 8  # into failures of the replay, each at once; later ones wait for an audit
 _LOSS_PAIRS = 4  # for the loss of a converged fit, which is all that is left to compute
 
@@ -54,7 +56,7 @@ class Steady:
         if suspect is not None and (obstacle := find_obstacle(traced, run_at(joint, suspect))):
             traced = TracedModel(joint, obstacle)
         self._traced, self._rng = traced, np.random.default_rng(seed)
-        self._posted, self._inquiries = False, _MOST_INQUIRIES
+        self._posted, self._inquiries, self._dials = False, _MOST_INQUIRIES, Dials(call)
         found = traced.interactions()
         fits = truncated or (q.pattern.locate(*found.graph.nonzero()) >= 0).all()
         parts = joint.names(), q.dim, slots.globals, slots.layout.logarithms()
@@ -71,7 +73,8 @@ class Steady:
     def audit(self, call: Call, due: bool) -> Audit | None:
         """Compare the replay with the model as it is now, if there is reason to.
 
-        There is when the fit has ended, when the replay has failed, and when it is ``due``.
+        There is when the fit has ended, the replay has failed, a number that the model can read
+        has changed, or it is ``due``.
         """
         traced, q, ending = self._traced, self._q, self._ended and not self._posted
         self._joint.call = call
@@ -79,10 +82,12 @@ class Steady:
             self._inquiries -= self._inquiries > 0
             if (caught := find_caught(traced, q.loc)) is not None:
                 return Audit(caught, False, [])
-        if not (due or ending) or self.trouble:
+        turned = self._dials.were_turned(call)
+        if not (turned or (due or ending) and not self.trouble):
             return None
-        noise = self._rng.standard_normal((_POST_PAIRS if ending else 1, self._slots.dim))
-        noise = np.concatenate([noise, -noise]) if ending else noise
+        pairs = _INQUIRY_PAIRS if turned else _POST_PAIRS * ending
+        noise = self._rng.standard_normal((pairs or 1, self._slots.dim))
+        noise = np.concatenate([noise, -noise]) if pairs else noise
         latents = self._slots.read(self._slots.pattern, _ALL, _ALL)
         points = latents.place(STRETCH * noise)
         runs = [run_at(self._joint, np.append(p, q.loc[latents.dim :])) for p in points]

@@ -11,8 +11,8 @@ from pyro.optim import Adam, PyroOptim
 
 from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
 from ..model.running import Call
-from ..model.state.carried import Carried
-from ..progress import interruptible, on_interrupt, undoing
+from ..model.state.carried import buffers_kept
+from ..progress import interruptible, on_interrupt
 from ..upstream.of_pyro import set_up_guide
 from .run import Run
 
@@ -78,7 +78,7 @@ class NaturalSVI:
 
     def _evaluate_loss(self, call: Call) -> float:
         self._set_up(call)
-        with torch.no_grad(), undoing(Carried(*call.parts).mark().rewind_buffers):
+        with torch.no_grad(), buffers_kept(*call.parts):
             if self._run is not None and self._run.is_outdated():
                 self._run = None
             nesting = (self._run or Run(self.guide)).nesting(call)

@@ -68,6 +68,10 @@ def set_up_guide(guide: Any, args: tuple, kwargs: dict) -> None:
     guide._setup_prototype(*args, **kwargs)
 
 
+def starting_scale(guide: Any) -> float:
+    return guide._init_scale
+
+
 def optimiser_rollback(optim: Any, params: list[torch.Tensor]) -> Callable[[], None]:
     """What puts a ``PyroOptim``'s state for these parameters back to what it is now."""
     tables = optim.optim_objs, optim.grad_clip, optim._state_waiting_to_be_consumed

@@ -17,16 +17,16 @@ Y = X[:, 0] + (3 * torch.arange(40, dtype=torch.float64)).cos()
 class Tracking(torch.nn.Module):
     """Keeps a running mean of its input, and subtracts it if `feeds`."""
 
-    def __init__(self, in_place, feeds=False):
+    def __init__(self, in_place, feeds=False, rate=0.2):
         super().__init__()
-        self.in_place, self.feeds = in_place, feeds
+        self.in_place, self.feeds, self.rate = in_place, feeds, rate
         self.register_buffer("mean", torch.zeros(()))
 
     def forward(self, x):
         if self.in_place:
-            self.mean.lerp_(x.detach().mean().to(self.mean), 0.2)
+            self.mean.lerp_(x.detach().mean().to(self.mean), self.rate)
         else:
-            self.mean = 0.8 * self.mean + 0.2 * x.detach().mean()
+            self.mean = self.mean + self.rate * (x.detach().mean() - self.mean)
         return x - self.feeds * self.mean
 
 
@@ -51,12 +51,12 @@ def through(layer):
 @pytest.mark.parametrize("changing", [False, True])
 @pytest.mark.parametrize("kind", LAYERS)
 def test_a_step_updates_buffers_once(kind, changing):
-    svi, alone = ours(through(layer := LAYERS[kind]())), LAYERS[kind]()
-    for k in range(12):
-        svi.step(X + changing * k, Y)
-        svi.evaluate_loss(X - 50, Y)
-        alone(X + changing * k)
-    assert_close(dict(layer.named_buffers()), dict(alone.named_buffers()))
+    expected, layer = LAYERS[kind](), LAYERS[kind]()
+    for svi in (pyros(through(expected)), ours(through(layer))):
+        for k in range(12):
+            svi.step(X[: 40 - changing * k], Y[: 40 - changing * k])
+    svi.evaluate_loss(X - 50, Y)
+    assert_close(dict(layer.named_buffers()), dict(expected.named_buffers()))
 
 
 @pytest.mark.parametrize("kind", LAYERS)
@@ -70,12 +70,31 @@ def test_a_fit_leaves_buffers_where_pyros_training_does(kind, float32):
             assert_close(found, wanted, atol=0, rtol=0.01)
 
 
-def test_buffers_that_the_density_reads():
-    svi = ours(through(Tracking(True, feeds=True)))
+@pytest.mark.parametrize("in_place", [True, False])
+def test_buffers_that_the_density_reads(in_place):
+    svi = ours(through(Tracking(in_place, feeds=True)))
     run(svi, 80, X, Y)
-    assert svi.guide.median()["level"].item() == pytest.approx(Y.mean().item(), abs=0.02)
+    result = fit(through(Tracking(in_place, feeds=True)), (X, Y), seed=0)
+    for guide in (svi.guide, result.guide):
+        centre, sd = centre_and_sd(guide, "level")
+        assert centre == pytest.approx(Y.mean().item(), abs=0.3 * sd)
+
+
+def test_a_fit_whose_buffers_had_not_settled_says_so():
     with pytest.warns(ConvergenceWarning, match="tensors that its own runs update"):
-        fit(through(Tracking(True, feeds=True)), (X, Y), seed=0)
+        fit(through(Tracking(True, feeds=True, rate=1e-3)), (X, Y), seed=0, max_steps=5)
+
+
+def test_a_layer_that_initialises_itself_from_its_first_input():
+    class Centring(Tracking):
+        def forward(self, x):
+            if not self.feeds:
+                self.feeds, _ = True, self.mean.copy_(x.mean())
+            return x - self.mean
+
+    for train in (lambda model: fit(model, (X, Y)), lambda model: run(ours(model), 3, X, Y)):
+        train(through(layer := Centring(True)))
+        assert layer.mean == X.mean()
 
 
 def by_cholesky(r):

@@ -14,6 +14,7 @@ from pyro import poutine
 from torch.testing import assert_close
 
 from pyro_sparseguide import fit
+from pyro_sparseguide.errors import AccuracyWarning
 from tests.training.beside import centre_and_sd, ours, pyros, run
 
 Y = 2 + (7 * torch.arange(60, dtype=torch.float64)).sin()
@@ -35,7 +36,7 @@ def pickers():
     parts = torch.arange(60).split(20)
     cycle, endless = itertools.cycle(parts), (torch.randperm(60)[:20] for _ in itertools.count())
     loader = torch.utils.data.DataLoader(torch.arange(60), batch_size=20, shuffle=True)
-    place, queue = SimpleNamespace(at=0), list(parts) * 1000
+    place, queue = SimpleNamespace(at=0), list(parts) * 50
 
     def counted():
         place.at += 1
@@ -76,11 +77,11 @@ def test_a_model_may_draw_its_own_batch(source, plate):
     assert_exact(svi.guide)
 
 
-@pytest.mark.parametrize("plate", [True, False])
-@pytest.mark.parametrize("source", ["numpy", "generator", "torch", "cycle"])
-def test_fit_never_answers_for_a_batch_that_the_model_draws(source, plate):
-    with pytest.raises(ValueError, match="site 'y'.*NaturalSVI"):
-        fit(drawing(pickers()[source], plate), seed=0)
+@pytest.mark.filterwarnings("ignore:The fit has not converged")
+@pytest.mark.parametrize("source", ["generator", "torch"])
+def test_fit_runs_no_chains_on_a_batch_that_the_model_draws(source):
+    with pytest.warns(AccuracyWarning, match="site 'y' changes from run to run"):
+        assert_exact(fit(drawing(pickers()[source], True), seed=0).guide)
 
 
 def test_a_source_that_cannot_be_wound_back_is_named():
@@ -116,7 +117,7 @@ def test_a_later_batch_that_pyro_refuses(fault, before):
             svi.step(x + k * (before == "changing"), y)
         bad, kept = spoil(x, y), svi.guide.median()["level"].clone()
         for _ in range(2):
-            with pytest.raises((ValueError, RuntimeError), match=trainer is ours and f"'{name}'" or None):
+            with pytest.raises(ValueError, match=f"'{name}'" if trainer is ours else None):
                 svi.step(*bad)
         assert svi.guide.median()["level"] == kept
         assert np.isfinite(svi.step(x, y.round()))

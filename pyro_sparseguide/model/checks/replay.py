@@ -1,5 +1,7 @@
 """Whether a replay is still the model, where the fit now is and where the replay has failed."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ...graph.density import CompiledDensity
@@ -14,6 +16,7 @@ HIDES = "where the fit arrives, it computes something that its trace does not sh
 STRETCH = 2.5
 
 _OFF = 1e-3  # nats by which the replay may differ from Pyro without moving the answer
+_NOISY, _NOISE_RUNS = 0.5, 4  # nats of SD over so many runs; more noise biases and stalls chains
 _REMOTE = 10.0  # nats below the centre, for each coordinate and five more: no draw goes there
 
 
@@ -44,6 +47,26 @@ def find_caught(traced: TracedModel, centre: np.ndarray) -> np.ndarray | None:
     floor = density.value(centre[None])[0] - _REMOTE * (len(centre) + 5)
     density.failures.clear()
     return next((point for point in points if run_at(traced.joint, point).value > floor), None)
+
+
+def describe_noise(traced: TracedModel, point: np.ndarray) -> str:
+    """Empty unless runs at one point differ so much that no chain could accept or reject."""
+    if not traced.obstacle:
+        return ""
+    joint, totals = traced.joint, dict[tuple[str, int], list[float]]()
+    for _ in range(_NOISE_RUNS):
+        with joint.at(point, gradient=False) as flat, suppress(*FAILURES):
+            terms = joint.run(flat).terms
+            for place, (name, term) in enumerate(terms):
+                totals.setdefault((name, place), []).append(term.sum().item())
+    spreads = {key: np.std(values) for key, values in totals.items()}
+    if not np.linalg.norm(list(spreads.values())) > _NOISY:
+        return ""
+    worst = max(spreads, key=spreads.__getitem__)
+    return (
+        f"the density of site {worst[0]!r} changes from run to run, as with a batch or dropout "
+        "that the model draws itself. Pass all the data, and call module.eval()"
+    )
 
 
 def run_at(joint: LogJoint, point: np.ndarray) -> Reference:

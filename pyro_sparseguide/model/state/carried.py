@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ...progress import undoing
 from ...upstream.of_torch import own_buffers
 from .reach import Reach, Slot, is_ordinary
 
@@ -26,13 +27,15 @@ class Carried:
     def __init__(self, *roots: Any) -> None:
         self._reach = reach = Reach(*roots)
         self._slots = [slot for slot in reach.bindings if _may_be_updated(slot.read())]
+        named = (slot for slot in reach.bindings if not isinstance(slot.holder, list))
+        self._others = [*named, *reach.settings]
         self._buffers = {id(own_buffers(module)) for module in reach.modules}
         #: Whether numbers, lists and iterators are wound back too. A list may be the user's log.
         self.thorough = False
 
     def mark(self) -> "Mark":
         reach = self._reach
-        slots = reach.bindings + reach.settings if self.thorough else self._slots
+        slots = self._slots + self._others * self.thorough
         for slot in reach.settings if self.thorough else ():
             if isinstance(items := slot.read(), Iterator) and not isinstance(items, IOBase):
                 slot.bind(tee(items, 1)[0])  # the same items, but it can be copied
@@ -84,6 +87,11 @@ class Mark:
             copy is None or not copy.is_floating_point() or _is_close(slot.read(), copy, _SETTLED)
             for slot, _, copy in self._kept
         )
+
+
+def buffers_kept(*roots: Any) -> undoing:
+    """A block whose runs of a model leave no mark on the tensors that it can reach."""
+    return undoing(Carried(*roots).mark().rewind_buffers)
 
 
 def _may_be_updated(value: Any) -> bool:

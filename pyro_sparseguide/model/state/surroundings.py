@@ -18,7 +18,7 @@ from ...seeds import exclusive
 from ...upstream.of_pyro import private_store, stored_entries
 from ...upstream.of_torch import own_buffers, own_parameters
 from ..parameters import holding
-from .carried import MOST_CARRIED, Carried
+from .carried import MOST_CARRIED, buffers_kept
 from .reach import Reach
 
 _MOST_BYTES = 2**28  # a larger array is not copied; a change to it is still noticed, as an error
@@ -67,7 +67,7 @@ class Surroundings:
         wanted = self._of_modules - set(map(id, Reach(given).tensors))
         lent = _lent([entry for entry in self._tensors if id(entry[0]) in wanted])
         with exclusive(), private_store(self.store), holding(lent):
-            with undoing(Carried(model, given).mark().rewind_buffers):
+            with buffers_kept(model, given):
                 yield
 
 
