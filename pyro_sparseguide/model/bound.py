@@ -201,10 +201,11 @@ class BoundModel:
                     yield prototype
 
     def _fitted(self, leaves: Tensors) -> list[tuple[torch.Tensor, torch.Tensor]]:
-        """Each parameter's tensor with its fitted value. Format 1 holds no frozen ones."""
+        """Each parameter's tensor with its fitted value. One that was frozen may have none."""
         for name, leaf in leaves.items():
             known = self.params[name][0].shape if name in self.params else None
-            if known != leaf.shape and (known is not None or leaf.requires_grad):
+            constant = not leaf.requires_grad or self.surroundings and self.surroundings.holds(leaf)
+            if known != leaf.shape and (known is not None or not constant):
                 raise ValueError(
                     f"The model does not match the fit: its parameter {name!r} is new or has "
                     "another shape. Use the model that was fitted."

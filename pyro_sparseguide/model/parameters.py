@@ -95,7 +95,7 @@ class ReadParameters(Messenger):
                 warnings.warn(
                     f"The parameter store holds {name!r} with shape {tuple(stored.shape)}, but the "
                     f"module's has shape {tuple(own.shape)}, so that starts untrained and takes "
-                    "its place. Build the module as it was saved, or call pyro.clear_param_store().",
+                    "its place. Build the module as it was, or call pyro.clear_param_store().",
                     SparseGuideWarning,
                     stacklevel=2,
                 )

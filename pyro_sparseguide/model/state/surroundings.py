@@ -40,6 +40,10 @@ class Surroundings:
         #: density depends on them, as one may be the user's switch for a forecast.
         self.thorough = False
 
+    def holds(self, weight: torch.Tensor) -> bool:
+        """Whether this tensor was a module's already, and so is given back its value."""
+        return id(weight) in self._of_modules
+
     @contextmanager
     def restored(self) -> Iterator[None]:
         undos: list[Undo] = []
