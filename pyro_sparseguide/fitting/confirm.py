@@ -33,9 +33,7 @@ def find_confirmed_gaussian(study: Study) -> Solution:
             break
         left = request.max_steps and request.max_steps - len(history)
         again = findings.obstacle or findings.stale
-        mends = (
-            not trouble or findings.obstacle == CATCHES
-        )  # a false wall keeps a fit from settling
+        mends = not trouble or findings.obstacle == CATCHES  # a false wall unsettles a fit
         if again and mends and attempt < _MOST_FITS and (left is None or left > 0):
             joint = study.traced.joint
             joint.move_to(solution.outcome.gaussian.loc.copy())

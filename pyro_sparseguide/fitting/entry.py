@@ -88,11 +88,10 @@ def _run_stages(request: Request) -> FitRecord:
     with seeded(request.seed), store_restored_on_error(), torch.inference_mode(False):
         before = Carried(*request.call.parts).mark()
         try:
-            solution = find_confirmed_gaussian(study_model(request))
+            return correct_fit(hand_over(find_confirmed_gaussian(study_model(request))))
         except BaseException:
             before.rewind_buffers()
             raise
-        return correct_fit(hand_over(solution))
 
 
 def _check_options(model: Any, guide: Any, method: str, max_steps: Any, shared: Any) -> bool:

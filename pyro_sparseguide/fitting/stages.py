@@ -14,6 +14,7 @@ from ..model.prototype import Prototype
 from ..model.state.carried import Carried, Mark
 from ..model.state.settling import settle_buffers
 from ..model.tracing import TracedModel
+from ..progress import undoing
 from ..results.record import FitRecord
 from ..variational.multistart import Modes
 from ..variational.objective import Objective, Outcome
@@ -93,7 +94,8 @@ def hand_over(solution: Solution) -> Fitted:
         solution = solution._replace(outcome=outcome, is_start=False)
     fitted = replace(outcome.gaussian, loc=loc)
     sparsity, gaussian = adapter.write(prototype, start.sparsity, fitted)
-    elbo = objective.given(params).estimate_elbo(gaussian)
+    with undoing(state.again().rewind_buffers):
+        elbo = objective.given(params).estimate_elbo(gaussian)
     if isinstance(traced.density, CompiledDensity):
         traced.density.release()
     values = prototype.parameters.values()

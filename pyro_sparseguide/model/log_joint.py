@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from pyro import poutine
 
 from ..graph.record import Recording, record
+from ..progress import on_interrupt
 from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import validation
 from .alike import grouped_log_probs
@@ -91,6 +93,7 @@ class LogJoint:
     def set_params(self, point: np.ndarray) -> None:
         """Write the end of a point into the model's parameters."""
         for leaf, value in self._split_params(point):
+            on_interrupt(partial(leaf.data.copy_, leaf.detach().clone()))
             leaf.data.copy_(value)
 
     def names(self) -> list[tuple[str, int]]:

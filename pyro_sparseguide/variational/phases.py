@@ -39,11 +39,15 @@ def narrowed(objective: Objective, q: Gaussian, noise: np.ndarray, shaken: bool)
     :param shaken: whether to move it at random. Opposite draws would keep a symmetric start, such
         as zero loadings, on its saddle point.
     """
-    centre = objective.mean_value(np.broadcast_to(q.loc, noise.shape))
+    at_centre = np.broadcast_to(q.loc, noise.shape)
+    centre, drop = objective.mean_value(at_centre), np.inf
+    flat = _FLAT_DROP * objective.count + _ROUNDING * abs(centre)
     for _ in range(_MOST_NARROWINGS):
-        drop = abs(objective.mean_value(q.place(noise)) - centre)
-        if drop < _FLAT_DROP * objective.count + _ROUNDING * abs(centre):
+        last, drop = drop, abs(objective.mean_value(q.place(noise)) - centre)
+        if drop < flat:
             break
+        if drop > last / _NARROWING and abs(objective.mean_value(at_centre) - centre) > flat / 100:
+            break  # what is left is the model's own noise, which no narrowing removes
         q = replace(q, values=q.values * _NARROWING)
     return replace(q, loc=q.place(_SHAKE * noise[0])) if shaken else q
 

@@ -143,7 +143,7 @@ def flip_a_bit(path):
         (lambda path: path.write_text("a,b\n1,2\n"), "not a fit"),
         (lambda path: torch.save({"weight": torch.ones(2)}, path), "not a fit"),
         (lambda path: torch.save(RunsCode(path.with_name("ran")), path), "not a fit"),
-        (edit(lambda c: c.update(version=3)), "version 3.*Upgrade"),
+        (edit(lambda c: c.update(version=99)), "version 99.*Upgrade"),
         (edit(lambda c: c["rows"].__setitem__(3, 10**9)), "Invalid pattern"),
         (edit(lambda c: c["order"].__setitem__(0, -1)), "Invalid pattern"),
         (edit(lambda c: c.update(factor=c["factor"][1:])), "differ in size"),

@@ -74,7 +74,7 @@ class Program:
         before = self.y, self.knobs.width
         what = self.rng.choice("data x width scale mask rows mode thaw sign half column".split())
         if what == "data":
-            self.y.copy_(self.family(self.x[:, 0]).sample())
+            self.y.copy_(self.family(self.x[:, 0]).sample().view(self.y.shape))
         elif what == "x":
             self.x = torch.randn(ROWS, 1)
         elif what in ("width", "scale"):
@@ -90,7 +90,7 @@ class Program:
         elif what == "sign":
             self.knobs.width = -1.0
         else:
-            self.y = self.y - 0.5 - self.y.max() if what == "half" else self.y[:, None]
+            self.y = self.y - 0.5 - self.y.max() if what == "half" else self.y.view(-1, 1)
         return before
 
     def is_refused(self, guide):
