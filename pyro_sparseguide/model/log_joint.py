@@ -11,7 +11,7 @@ import torch
 from pyro import poutine
 
 from ..graph.record import Recording, record
-from ..progress import on_interrupt
+from ..progress import interruptible, on_interrupt
 from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import validation
 from .alike import grouped_log_probs
@@ -161,6 +161,10 @@ class LogJoint:
         return np.concatenate([_flat(part) for part in differentiate(value, inputs)])
 
     def evaluate(self, point: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
+        """A search or a chain may go on after Ctrl-C, so this clears up after itself."""
+        return interruptible(partial(self._evaluate, point, gradient))
+
+    def _evaluate(self, point: np.ndarray, gradient: bool) -> tuple[float, np.ndarray | None]:
         with self.at(point, gradient) as flat:
             try:
                 value, _, trace = self.run(

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from ..graph.density import CompiledDensity, Density, EagerDensity
 from ..graph.lower import Lowered, lower
 from ..graph.rolling import roll
+from ..progress import interruptible
 from ..structure.interactions import Interactions, find_interactions, probe_interactions
 from ..structure.sparsity import DEFAULT_MAX_NNZ
 from .agreement import agrees, check_slopes
@@ -108,8 +109,12 @@ class TracedModel:
     def _retrace(self, point: np.ndarray) -> Lowered | None:
         if np.isnan(self.joint.evaluate(point, False)[0]):  # this also checks the model's sites
             return None
-        with paused_collection():
-            return lower(self.joint.record(point))
+
+        def trace() -> Lowered:
+            with paused_collection():
+                return lower(self.joint.record(point))
+
+        return interruptible(trace)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from ..errors import ConvergenceWarning, check_count
 from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
 from ..model.bound import read_arguments
 from ..model.layout import Site
-from ..progress import progress
+from ..progress import interruptible, progress
 from ..sampling.diagnostics.mismatch import measure_mismatch
 from ..sampling.driver.goal import Bar
 from ..sampling.driver.refinement import refine
@@ -83,10 +83,14 @@ class FitResult(Posterior):
         Of a fit that is spread over ranks, every rank must ask.
         """
         seed = resolve_seed(seed)
-        with seeded(seed):
-            space = open_space(self._record, seed, self._ranks)
-            count = int(np.clip(_DIAGNOSIS_WORK // space.work, 100, 2000))
-            return diagnose(self._record, measure_mismatch(space, count))
+
+        def work() -> Diagnosis:
+            with seeded(seed):
+                space = open_space(self._record, seed, self._ranks)
+                count = int(np.clip(_DIAGNOSIS_WORK // space.work, 100, 2000))
+                return diagnose(self._record, measure_mismatch(space, count))
+
+        return interruptible(work)
 
     def refine(
         self,
@@ -114,13 +118,18 @@ class FitResult(Posterior):
             if not (isinstance(value, Real) and least < float(value) < np.inf):
                 raise ValueError(f"{name} must be a number above {least}, but got {value!r}.")
         seed = resolve_seed(seed)
-        with seeded(seed), progress(progress_bar, "refine", "gradients", "ESS", 0) as report:
-            space = open_space(self._record, seed, with_graph=True)
-            budget = max_gradients or int(
-                np.clip(_REFINE_WORK // whitened_work(space), 4000, 40_000)
-            )
-            rough = self._record.correction and self._record.correction.draws
-            run = refine(space, rough, num_chains, Bar(min_ess, r_hat=max_r_hat), budget, report)
+        bar = Bar(min_ess, r_hat=max_r_hat)
+
+        def work() -> Any:
+            with seeded(seed), progress(progress_bar, "refine", "gradients", "ESS", 0) as report:
+                space = open_space(self._record, seed, with_graph=True)
+                budget = max_gradients or int(
+                    np.clip(_REFINE_WORK // whitened_work(space), 4000, 40_000)
+                )
+                rough = self._record.correction and self._record.correction.draws
+                return refine(space, rough, num_chains, bar, budget, report)
+
+        run = interruptible(work)
         draws = Draws(self._sparsity, self._bound, run)
         if not draws.converged:
             warnings.warn(describe_trouble(run, self._layout), ConvergenceWarning, stacklevel=2)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..graph.density import CompiledDensity
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
-from ..progress import Report, is_interrupt
+from ..progress import Report, interruptible
 from ..structure.colouring import Colouring
 from ..structure.interactions import Interactions
 from .adadelta import AdadeltaFit
@@ -53,12 +53,7 @@ def fit_natural(
 
 
 def run_loop(loop: NaturalFit | AdadeltaFit) -> Outcome:
-    try:
-        return loop.run()
-    except (KeyboardInterrupt, SystemError) as error:
-        if not is_interrupt(error):
-            raise
-        return loop.outcome(INTERRUPTED)
+    return interruptible(loop.run, lambda: loop.outcome(INTERRUPTED))
 
 
 def natural_stepper(
