@@ -1,5 +1,6 @@
 """What one call of ``step`` shows the model: its data, its subsamples and its parameters."""
 
+import math
 import zlib
 from functools import cached_property
 from types import SimpleNamespace
@@ -118,9 +119,12 @@ class Batch:
         pull = self._split(differentiate(total + 0 * flat.sum(), [flat])[0])
         self._idle = {site: mask & (pull[site] == 0) for site, mask in masked.items()}
 
-    def log_density(self, point: torch.Tensor, validate: bool = False) -> torch.Tensor:
+    def log_density(
+        self, point: torch.Tensor, validate: bool = False, around: tuple = ()
+    ) -> torch.Tensor:
+        """:param around: contexts for the model's own code, and not for the scoring."""
         values, volumes = self._constrain(point, True)
-        terms = self._terms(self._run(values, (), validate), validate)
+        terms = self._terms(self._run(values, around, validate), validate)
         parts = volumes + [term for _, term in terms]
         return torch.stack([term.sum(dtype=torch.float64) for term in parts]).sum()
 
@@ -179,10 +183,12 @@ class Batch:
         for site, free in self._split(point).items():
             if scored:
                 value, terms = constrain_site(site, free, self._idle.get(site))
-                volumes += [site.size / max(free.numel(), 1) * term for term in terms]
+                weight = site.size / max(free.numel(), 1)
+                volumes += terms if weight == 1 else [weight * term for term in terms]
             else:
                 value = free if site.is_real else site.transform(free)
-            values[site.name] = value.to(site.dtype or self.layout.dtype)
+            dtype = site.dtype or self.layout.dtype
+            values[site.name] = value if value.dtype == dtype else value.to(dtype)
         return values, volumes
 
     def _run(
@@ -229,7 +235,8 @@ class Sight:
 
     @cached_property
     def broken(self) -> list[str]:
-        return [name for name, term in self._terms if not term.isfinite().all()]
+        suspects = ((name, term) for name, term in self._terms if not math.isfinite(term.sum()))
+        return [name for name, term in suspects if not term.isfinite().all()]
 
     @property
     def is_invalid(self) -> bool:
@@ -264,8 +271,10 @@ def _differences(first: Terms, second: Terms) -> list[str]:
 
 
 def _checksum(tensor: torch.Tensor) -> int:
-    flat = torch.empty(tensor.numel(), dtype=tensor.dtype).copy_(tensor.detach().reshape(-1))
-    return zlib.crc32(flat.view(torch.uint8).numpy().data)
+    try:
+        return zlib.crc32(np.ascontiguousarray(tensor.numpy(force=True)).data)
+    except TypeError:  # NumPy lacks its dtype
+        return _checksum(tensor.float())
 
 
 def _latent_plates(guide: Any, call: Call, subsamples: Subsamples) -> dict[str, Any]:

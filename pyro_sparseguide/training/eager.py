@@ -1,8 +1,9 @@
 """A batch's density, straight from Pyro: data that change at every step cannot pay for a trace."""
 
+import math
 import sys
-from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -77,16 +78,19 @@ class BatchDensity:
         values = self._run_together(points) if self._vectorising.works else None
         if values is None:
             values = torch.stack([self._run_one(point, False) for point in points])
-        if values.isnan().any() and validates_by_default():  # it may catch that, and go on
+        if (
+            math.isnan(values.detach().sum()) and validates_by_default()
+        ):  # it may catch that, and go on
             again = (self._run_one(p, True) if v.isnan() else v for p, v in zip(points, values))
             return torch.stack(list(again))
         return values
 
     def _run_together(self, points: torch.Tensor) -> torch.Tensor | None:
         known, watching, handled = self._vectorising, Watching(), sys.exception()
+        density = partial(self._batch.log_density, around=(watching,) * known.fallible)
         try:
-            with quiet_vmap(), watching if known.fallible else nullcontext():
-                values = torch.vmap(self._batch.log_density, randomness="same")(points)
+            with quiet_vmap():
+                values = torch.vmap(density, randomness="same")(points)
         except Exception as error:  # a fault of the model's own comes up again in a plain run
             if is_interrupt(error, handled):
                 raise

@@ -120,7 +120,8 @@ class Run:
         look = partial(batch.look, point, replace=not first)
         if (sight := look(check=True)).is_invalid:
             batch.check_valid(loc)
-        if validates_by_default() and not (first or self._vectorising.validated):
+        wanted = self._count == 2 or not self._count % _CHECK_INTERVAL
+        if wanted and validates_by_default() and not self._vectorising.validated:
             q = self._slots.read(batch.pattern, batch.coordinates, batch.entries)
             noise = STRETCH * self._rng.standard_normal(q.dim)
             wide = (q.place(sign * noise) for sign in (1, -1))

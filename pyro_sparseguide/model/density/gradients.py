@@ -4,6 +4,7 @@ A zero exposure, a square root at a zero distance, or ``nan`` under a mask leave
 but puts zero times infinity into the chain rule. Such a product is zero: a *strong zero*.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ def differentiate(values: torch.Tensor, inputs: Sequence[torch.Tensor]) -> Seque
     """The gradient of the sum of some log densities."""
     total = values.sum() if values.dim() else values
     parts = torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
-    if any(part.isnan().any() for part in parts) and total.isfinite():
+    if any(math.isnan(part.sum()) for part in parts) and total.isfinite():
         with _StrongZeros() as mode:
             again = torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
         return parts if mode.spread else again
