@@ -52,14 +52,16 @@ def check_unchanged(joint: LogJoint) -> None:
     """Make a model give the density that it gave during the fit, or refuse to run it."""
     if _repeats(joint, joint.expected):
         return
+    if (kept := joint.surroundings) and not kept.thorough:
+        kept.thorough = True
+        if _repeats(joint, joint.expected):
+            return
+        kept.thorough = False
     point, value, _ = joint.expected
     now = joint.repeatable(point, False)[0]
     with seeded(1):
         if abs(joint.evaluate(point, False)[0] - now) > 0:
             return  # it is random in itself
-    if joint.surroundings and not joint.surroundings.thorough:
-        joint.surroundings.thorough = True
-        return check_unchanged(joint)
     raise ValueError(
         f"The model has changed since it was fitted: its log density at one point was {value:.8g} "
         f"and is now {now:.8g}. Something that it reads, such as a data frame or a file, has been "

@@ -258,7 +258,7 @@ class Sight:
         given = tensors_in((self._call.args, self._call.kwargs))
         tensors = [term for _, term in self._terms]
         tensors += [tensor for tensor in given if tensor.layout is torch.strided]
-        return *map(_checksum, tensors), *map(id, self.params)
+        return *map(_checksum, tensors), *map(id, self.params), validates_by_default()
 
 
 def _differences(first: Terms, second: Terms) -> list[str]:

@@ -1,5 +1,6 @@
 """``NaturalSVI``."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -9,14 +10,16 @@ import torch
 from pyro.infer import Trace_ELBO, TraceEnum_ELBO
 from pyro.optim import Adam, PyroOptim
 
+from ..errors import SparseGuideWarning
 from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
 from ..model.running import Call
 from ..model.state.carried import Carried, buffers_kept
 from ..progress import interruptible, on_interrupt
-from ..upstream.of_pyro import set_up_guide
+from ..upstream.of_pyro import open_handlers, set_up_guide
 from .run import Run
 
 _ADAM_RATE = 0.01  # for minibatches; Adam's own default would lag far behind the natural steps
+_ALTERING = {"condition", "do", "lift", "mask", "replay", "scale", "substitute", "uncondition"}
 
 
 class NaturalSVI:
@@ -68,6 +71,13 @@ class NaturalSVI:
         return interruptible(partial(self._evaluate_loss, Call(self.model, args, kwargs)))
 
     def _step(self, call: Call) -> float:
+        if unseen := _ALTERING.intersection(open_handlers()):
+            warnings.warn(
+                f"A step does not see the poutine.{min(unseen)} around it. Put that handler in the "
+                "model, or wrap the model in it.",
+                SparseGuideWarning,
+                stacklevel=7,
+            )
         on_interrupt(partial(setattr, self, "_run", None))
         with torch.inference_mode(False), torch.enable_grad(), np.errstate(all="ignore"):
             self._set_up(call)

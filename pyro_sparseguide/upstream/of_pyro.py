@@ -68,6 +68,14 @@ def set_up_guide(guide: Any, args: tuple, kwargs: dict) -> None:
     guide._setup_prototype(*args, **kwargs)
 
 
+def open_handlers() -> list[str]:
+    """The names, as in ``poutine``, of the handlers that the caller is within."""
+    return [
+        type(handler).__name__.removesuffix("Messenger").lower()
+        for handler in pyro.poutine.runtime._PYRO_STACK
+    ]
+
+
 def starting_scale(guide: Any) -> float:
     return guide._init_scale
 

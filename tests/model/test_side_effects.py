@@ -134,3 +134,14 @@ def test_an_except_branch_is_not_a_wall(bump, centre, way):
             svi.step(y + 1e-4 * torch.randn(()) * (way == "changing"))
         found = centre_and_sd(svi.guide, "r")
     assert found == pytest.approx(by_quadrature(model, "r", -2, 4, y), abs=0.06)
+
+
+def test_a_mode_that_is_set_after_the_fit_counts_only_with_arguments():
+    layer = torch.nn.Dropout(0.5).eval()
+    result = fit(through(layer), (X, Y), seed=0)
+    before = result.predict(seed=0)
+    layer.train()
+    assert_close(result.predict(seed=0), before)
+    spread = result.predict((X, None), seed=0)["y"].var(0)
+    assert_close(spread, 1 + 1 / 40 + X[:, 0] ** 2, atol=0, rtol=0.2)
+    assert layer.training

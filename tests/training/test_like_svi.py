@@ -14,7 +14,7 @@ from pyro import poutine
 from torch.testing import assert_close
 
 from pyro_sparseguide import fit
-from pyro_sparseguide.errors import AccuracyWarning
+from pyro_sparseguide.errors import AccuracyWarning, SparseGuideWarning
 from tests.training.beside import centre_and_sd, ours, pyros, run
 
 Y = 2 + (7 * torch.arange(60, dtype=torch.float64)).sin()
@@ -206,3 +206,23 @@ def test_any_argument(kind):
         assert_exact(svi.guide)
     result = fit(model, (make(), Y), seed=0)
     assert_close(result.predict((make(), None))["y"].mean().item(), EXACT[0], atol=0.03, rtol=0)
+
+
+def counting(y):
+    pyro.sample("y", dist.Poisson(level().exp()), obs=y)
+
+
+@pytest.mark.parametrize("trainer", [pyros, ours])
+def test_validation_that_is_turned_on_later(trainer):
+    svi, y = trainer(counting), torch.tensor(2.5)
+    with pyro.validation_enabled(False):
+        run(svi, 40, y)
+    with pytest.raises(ValueError, match="support"):
+        svi.step(y)
+
+
+def test_a_handler_around_a_step_is_not_ignored_in_silence():
+    with poutine.condition(data={"y": torch.tensor(9.0)}):
+        with pytest.warns(SparseGuideWarning, match="poutine.condition") as caught:
+            ours(counting).step(torch.tensor(2.0))
+    assert caught[0].filename == __file__
