@@ -6,6 +6,7 @@ back, and only the runs that are meant to count may advance it.
 
 import random
 from collections.abc import Callable, Iterator
+from copy import copy as fork
 from functools import partial
 from io import IOBase
 from itertools import tee
@@ -20,7 +21,7 @@ from .reach import Reach, Slot, is_ordinary
 
 MOST_CARRIED = 2**14  # elements; a larger tensor is taken for data, and not copied at every run
 _SETTLED = 1e-5  # of a buffer's size, in one run: a running mean is then within 0.1% of its limit
-_TEE = type(tee(())[0])
+_TEE: Any = type(tee(())[0])
 
 
 class Carried:
@@ -53,7 +54,7 @@ class Mark:
     def __init__(self, slots: list[Slot], lists: list[list], generators: list[Any]) -> None:
         values = [(slot, slot.read()) for slot in slots]
         self._kept = [(s, v, v.detach().clone() if _may_be_updated(v) else None) for s, v in values]
-        self._cursors = [(slot, v.__copy__()) for slot, v in values if type(v) is _TEE]
+        self._cursors = [(slot, fork(v)) for slot, v in values if type(v) is _TEE]
         self._lists = [(items, list(items)) for items in lists]
         self._generators = [_rewinder(one) for one in (random, np.random, *generators)]
 
@@ -64,7 +65,7 @@ class Mark:
     def rewind(self) -> None:
         self.rewind_buffers()
         for slot, cursor in self._cursors:
-            slot.bind(cursor.__copy__())
+            slot.bind(fork(cursor))
         for rewind in self._generators:
             rewind()
 
