@@ -32,7 +32,8 @@ CALLS = [
         for owner in ("result", "draws")
         for call in (
             "summary(sites=None)",
-            "predict(model_args=None, model_kwargs=None, *, num_samples=1000, seed=None)",
+            "predict(model_args=None, model_kwargs=None, *, num_samples=1000, seed=None,"
+            " resample=None)",
             "covariance(a, b=None, *, constrained=True)",
             "correlation(a, b=None, *, constrained=True)",
         )
