@@ -22,18 +22,16 @@ from pyro_sparseguide.results.result import record_of
 from pyro_sparseguide.seeds import exclusive
 from tests.training.beside import centre_and_sd, ours, run
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning"),
-    pytest.mark.parametrize("moments", [25, pytest.param(400, marks=pytest.mark.slow)]),
-]
+pytestmark = pytest.mark.parametrize("moments", [25, pytest.param(400, marks=pytest.mark.slow)])
 
 
 def interrupt(work, moment=None):
     """Count the calls and returns at which Python looks for signals, and interrupt at one.
 
-    Returns the count, or ``None`` if ``KeyboardInterrupt`` came out.
+    Returns the count, or ``None`` if ``KeyboardInterrupt`` came out. Python drops one that is raised
+    in a finaliser, and the count is then 0.
     """
-    count = 0
+    count, dropped, hook = 0, [], sys.unraisablehook
 
     def tick(frame, event, arg):
         nonlocal count
@@ -43,13 +41,15 @@ def interrupt(work, moment=None):
                 raise KeyboardInterrupt
 
     try:
+        sys.unraisablehook = lambda event: dropped.append(event.exc_type)
         sys.setprofile(tick)
         work()
     except KeyboardInterrupt:
         return None
     finally:
         sys.setprofile(None)
-    return count
+        sys.unraisablehook = hook
+    return 0 if KeyboardInterrupt in dropped else count
 
 
 def is_free(lock):

@@ -43,6 +43,13 @@ class Widening(TorchFunctionMode):
         finally:
             self._everything = False
 
+    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
+        try:
+            super().__exit__(kind, error, traceback)
+        except RuntimeError:  # Ctrl-C came while torch had lifted the mode, and must not be hidden
+            if not isinstance(error, KeyboardInterrupt):
+                raise
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if name == "__get__" and not self._everything:

@@ -1,5 +1,6 @@
 """Run a model in isolation: unseen by outer handlers, unvalidated, and on all of its data."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from pyro import poutine
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 
+from ..progress import is_interrupt
 from ..seeds import exclusive
 from ..upstream.of_pyro import store_leaf, stored_entries, subsamples_chosen_by, validation
 from .long_runs import paused_collection
@@ -36,6 +38,15 @@ class Call:
 
     def run(self, *handlers: Any, validate: bool = False) -> Any:
         """The trace of one run. Later handlers sit closer to the model."""
+        handled = sys.exception()
+        try:
+            return self._run(handlers, validate)
+        except Exception as error:  # callers would take a wrapped Ctrl-C for the model's failure
+            if is_interrupt(error, handled):
+                raise KeyboardInterrupt from error
+            raise
+
+    def _run(self, handlers: tuple, validate: bool) -> Any:
         with (
             exclusive(),
             paused_collection(),
