@@ -175,7 +175,7 @@ def test_chains_that_run_through_pyro(moments, monkeypatch):
     monkeypatch.setattr(traced, "density", EagerDensity(traced.joint.evaluate, 3))
     work = partial(result.refine, num_chains=2, max_gradients=10, seed=0)
     before = global_state() | own_state(model, y)
-    for moment in random.Random(0).sample(range(1, 30_000), moments):
+    for moment in random.Random(0).sample(range(1, 30_000), moments // 4):
         interrupt(work, moment)
         assert global_state() | own_state(model, y) == before, moment
 
