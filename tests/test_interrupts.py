@@ -28,7 +28,7 @@ pytestmark = pytest.mark.parametrize("moments", [25, pytest.param(400, marks=pyt
 def interrupt(work, moment=None):
     """Count the calls and returns at which Python looks for signals, and interrupt at one.
 
-    Returns the count, or ``None`` if ``KeyboardInterrupt`` came out. Python drops one that is raised
+    Returns the count, or ``None`` if ``KeyboardInterrupt`` came out. Python drops one raised
     in a finaliser, and the count is then 0.
     """
     count, dropped, hook = 0, [], sys.unraisablehook
