@@ -142,7 +142,7 @@ def test_draws_reach_the_model_unrounded(float32):
         pyro.deterministic("copy", b)
         pyro.sample("y", dist.Normal(pyro.deterministic("line", a + b * x), 0.1), obs=y)
 
-    result, t = fit(model, seed=0), x - x.mean()
+    result, t = fit(model, seed=0, correct=False), x - x.mean()
     sd, found = 0.1 * (1 / 20 + t**2 / (t @ t)).sqrt(), result.predict(seed=0)
     assert_close(found["line"].std(0), sd, atol=0, rtol=0.1)
     assert_close(torch.tensor(result.summary("line")["sd"].to_numpy()), sd, atol=0, rtol=0.1)
