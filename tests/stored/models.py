@@ -20,3 +20,16 @@ def skewed(y):
     rate = pyro.sample("rate", dist.Gamma(0.5, 0.5))
     with pyro.plate("items", 3):
         pyro.sample("y", dist.Gamma(0.5, rate), obs=y)
+
+
+def funnels():
+    """Too many for format 2's correction."""
+    with pyro.plate("effects", 12):
+        pyro.sample("b", dist.Normal(0.0, pyro.sample("own", dist.HalfCauchy(1.0))))
+
+
+def rates():
+    """Each logarithm has a skewness of -0.62."""
+    with pyro.plate("groups", 300):
+        pyro.sample("rate", dist.Gamma(3.0, 3.0))
+    pyro.sample("centre", dist.Normal(0.0, 1.0))
