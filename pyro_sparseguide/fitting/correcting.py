@@ -6,7 +6,7 @@ from ..graph.density import CompiledDensity
 from ..model.checks.replay import describe_noise
 from ..model.review import draws_wanted
 from ..model.selection import select_names
-from ..progress import is_interrupt, progress
+from ..progress import interruptible, progress
 from ..results.record import FitRecord
 from ..results.spaces import open_space
 from ..sampling.driver.mixture import correct_modes, doubt_modes
@@ -27,7 +27,9 @@ def correct_fit(fitted: Fitted) -> FitRecord:
     centre = solution.outcome.gaussian.loc
     if why := next(filter(None, request.ranks.gather(describe_noise(traced, centre))), ""):
         return record._replace(doubts=(*doubts, Doubt(Cause.MODEL, names, detail=why)))
-    try:
+
+    def run_chains() -> FitRecord:
+        nonlocal record, doubts
         ranks = request.ranks if request.shared else None
         space = open_space(record, request.seed, ranks, start.found or False)
         with progress(request.progress_bar, "correct", "gradients", "ESS", 0) as report:
@@ -35,15 +37,17 @@ def correct_fit(fitted: Fitted) -> FitRecord:
                 correction, doubts = correct_modes(space, solution.modes, report)
         record = record._replace(correction=correction, doubts=doubts)
         if correction.draws and record.is_verified and (why := _flaw(solution, correction.draws)):
-            record = record._replace(
+            return record._replace(
                 correction=correction._replace(log_evidence=None),
                 doubts=(*doubts, Doubt(Cause.MODEL, names, detail=why)),
             )
-    except (KeyboardInterrupt, SystemError) as error:
-        if not is_interrupt(error):
-            raise
+        return record
+
+    def so_far() -> FitRecord:
         ess = min(record.correction.ess.values(), default=0.0) if record.correction else 0.0
-        record = record._replace(doubts=(*doubts, Doubt(Cause.INTERRUPTED, names, ess)))
+        return record._replace(doubts=(*doubts, Doubt(Cause.INTERRUPTED, names, ess)))
+
+    record = interruptible(run_chains, so_far)
     if isinstance(traced.density, CompiledDensity):
         traced.density.release()
     return record

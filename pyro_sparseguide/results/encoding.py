@@ -174,7 +174,8 @@ def _decode_correction(contents: Contents, pattern: Pattern) -> Corrected:
             skewness = _array(rest["skewness"], pattern.dim) if "skewness" in rest else None
             slopes = _array(rest["slopes"], width, pattern.dim)
             rest = Remainder(_decode_gaussian(rest, pattern), slopes, skewness)
-        offsets = _array(draws["offsets"], count, width, dtype=torch.float32)
+        dtype = torch.float32 if draws["offsets"].dtype == torch.float32 else torch.float64
+        offsets = _array(draws["offsets"], count, width, dtype=dtype)
         draws = WeightedDraws(coordinates, _array(draws["origin"], width), offsets, weights, rest)
     ess = {str(name): float(value) for name, value in contents["ess"].items()}
     return Corrected(draws, evidence and float(evidence), ess)

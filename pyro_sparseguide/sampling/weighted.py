@@ -30,7 +30,7 @@ class WeightedDraws:
     #: Sorted. All of them, unless there is a ``remainder``.
     coordinates: np.ndarray
     origin: np.ndarray
-    #: From the origin, in float32, with a row for each draw.
+    #: From the origin, with a row for each draw; in float32 where that loses nothing.
     offsets: np.ndarray
     weights: np.ndarray
     remainder: Remainder | None = None

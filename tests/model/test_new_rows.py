@@ -133,16 +133,19 @@ def test_a_site_under_obs_mask_is_drawn_afresh():
         assert_close(found.var(0), 0.25 + x**2 / precision, atol=0, rtol=0.1)
 
 
-def test_draws_reach_the_model_unrounded(float32):
+@pytest.mark.parametrize("skewed", [False, True])
+def test_draws_reach_the_model_unrounded(float32, skewed):
     x = 1e8 + torch.arange(20, dtype=torch.float64)
     y = x - 1e8 + 0.1 * torch.randn(20)
 
     def model():
         a, b = (pyro.sample(name, dist.Normal(0.0, 1e9)) for name in "ab")
         pyro.deterministic("copy", b)
+        if skewed:  # so that the answer is the chains' draws
+            pyro.sample("c", dist.Gamma(1.0, 1.0))
         pyro.sample("y", dist.Normal(pyro.deterministic("line", a + b * x), 0.1), obs=y)
 
-    result, t = fit(model, seed=0, correct=False), x - x.mean()
+    result, t = fit(model, seed=0), x - x.mean()
     sd, found = 0.1 * (1 / 20 + t**2 / (t @ t)).sqrt(), result.predict(seed=0)
     assert_close(found["line"].std(0), sd, atol=0, rtol=0.1)
     assert_close(torch.tensor(result.summary("line")["sd"].to_numpy()), sd, atol=0, rtol=0.1)

@@ -1,11 +1,14 @@
 """The correction of a fit: the loop, to a precision that suits its cost."""
 
+from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from ...progress import Report, is_interrupt
+from ...linalg.triangular import multiply
+from ...progress import Report, interruptible
 from ..diagnostics.evidence import estimate_evidence
 from ..diagnostics.mixing import SDS_IN_INTERVAL
 from ..space import Space
@@ -41,7 +44,8 @@ class Corrected(NamedTuple):
 
 
 def correct(space: Space, report: Report) -> tuple[Corrected, tuple[Doubt, ...]]:
-    if space.region is None and (evidence := _evidence_if_exact(space)) is not None:
+    stretched = (space.noise(len(_STRETCHES)) * _STRETCHES[:, None] for _ in range(8))
+    if space.region is None and (evidence := _evidence_if_exact(space, stretched)) is not None:
         return Corrected(None, evidence, {}), ()
     chains = 2 ** int(np.clip(np.log2(_BATCH_WORK / space.work), 3, 5))
     budget, sweeps = max(_SMALL_BUDGET, _BUDGET_GRADIENTS * space.work), _FIRST_DRAWS // chains
@@ -57,22 +61,18 @@ def correct(space: Space, report: Report) -> tuple[Corrected, tuple[Doubt, ...]]
     draws, ess = loop.history.draws(), {name: x for name, x in ess.items() if x < np.inf}
     if doubts:
         return Corrected(draws, None, ess), doubts
-    try:  # a mode's weight is worth more work than a figure to print
-        more = space.spent if space.region else np.clip(space.spent / 8, *_EVIDENCE_WORK)
-        evidence = estimate_evidence(loop.chains, space.spent + more)
-    except (KeyboardInterrupt, SystemError) as error:
-        if not is_interrupt(error) or space.region:
-            raise
-        evidence = None
+    # A mode's weight is worth more work than a figure to print, and cannot be done without.
+    more = space.spent if space.region else np.clip(space.spent / 8, *_EVIDENCE_WORK)
+    estimate = partial(estimate_evidence, loop.chains, space.spent + more)
+    evidence = interruptible(estimate, None if space.region else lambda: None)
     stands = space.region is None and _gaussian_stands(loop, draws)
     return Corrected(None if stands else draws, evidence, ess), ()
 
 
-def _evidence_if_exact(space: Space) -> float | None:
-    """The log evidence, if the density is the Gaussian's as far as 30 SDs out."""
+def _evidence_if_exact(space: Space, noises: Iterable[np.ndarray]) -> float | None:
+    """The log evidence, if the density is the Gaussian's at the points that ``noises`` give."""
     ratios = np.empty(0)
-    while len(ratios) < 8 * len(_STRETCHES):
-        noise = space.noise(len(_STRETCHES)) * _STRETCHES[:, None]
+    for noise in noises:
         values = space.ranks.sum(space.density.value(space.gaussian.place(noise)))
         ratios = np.append(ratios, values - space.log_q(noise))
         if not ratios.std() < _EXACT:
@@ -85,6 +85,11 @@ def _gaussian_stands(loop: Loop, draws: WeightedDraws) -> bool:
     assert loop.precision is not None
     space, (coordinates, is_local, found, _) = loop.space, loop.precision
     q, levels = space.gaussian, ndtri([0.05, 0.5, 0.95])[:, None]
+    if not draws.remainder:
+        points = (draws.sample(16, space.common, draws.coordinates) for _ in range(16))
+        noises = (multiply(q.pattern, q.values, x - q.loc, transpose=True) for x in points)
+        if _evidence_if_exact(space, noises) is not None:
+            return True
     own = q.loc[coordinates] + q.sd[coordinates] * levels
     span = found.quantiles[2] - found.quantiles[0]
     shift = np.abs(own[1] - found.quantiles[1]) / span * SDS_IN_INTERVAL

@@ -13,13 +13,15 @@ _MOST_NUMBERS, _MOST_WHOLE = 6e7, 1.5e8  # past these the chains are thinned
 _MOST_DRAWS = 16_000  # likewise, unless all are wanted
 _LEAST_DRAWS = 2000  # a model with no room for so many keeps only the moments of most locals
 _SAMPLED_LOCALS = 256
+_MOST_NARROWING = 1e4  # of a coordinate's SD, when all the others are given
 
 
 class History:
     """:param chains: how many to keep."""
 
     def __init__(self, space: Space, chains: int, whole: bool) -> None:
-        self.space, self._chains, self._dtype = space, chains, float if whole else np.float32
+        self.space, self._chains = space, chains
+        self._dtype = float if whole or _is_ill_conditioned(space.gaussian) else np.float32
         #: The coordinates whose draws are kept.
         self.kept, width = np.arange(space.dim), space.size
         if not whole and space.size * _LEAST_DRAWS > _MOST_NUMBERS:
@@ -121,6 +123,12 @@ class History:
             units = q.whiten(held[rows, None] == np.arange(q.dim))
             responses[rows] = solve(q.pattern, q.values, units, transpose=True)
         return Remainder(q, np.linalg.solve(responses[:, held], responses), skewness)
+
+
+def _is_ill_conditioned(q: Gaussian) -> bool:
+    """Whether float32 would blur a combination of coordinates, such as a line far from zero."""
+    precisions = np.bincount(q.pattern.row_coordinates, q.values**2, q.dim)
+    return bool((q.sd * np.sqrt(precisions)).max() > _MOST_NARROWING)
 
 
 def _shrunk(halves: np.ndarray, space: Space) -> np.ndarray:

@@ -8,7 +8,7 @@ from scipy.special import expit
 from ...graph.lanes import LANES
 from ...graph.simd import transposed
 from ...model.layout import Layout
-from ...progress import Report, is_interrupt
+from ...progress import Report, interruptible
 from ..diagnostics.mismatch import measure_mismatch
 from ..diagnostics.mixing import Mixing, mixing, plain_r_hat
 from ..hmc.chains import Chains
@@ -66,15 +66,17 @@ class Loop:
 
         :param start: a row for each of many draws from near the posterior.
         """
-        try:
-            with np.errstate(all="ignore"):
-                self._begin(start)
-                self._sample()
-        except (KeyboardInterrupt, SystemError) as error:
-            if not is_interrupt(error):
-                raise
-            self.interrupted = True
-            self.precision = self._measure() if len(self.history) >= _LEAST_DRAWS else None
+
+        def work() -> None:
+            self._begin(start)
+            self._sample()
+
+        with np.errstate(all="ignore"):
+            interruptible(work, self._stop)
+
+    def _stop(self) -> None:
+        self.interrupted = True
+        self.precision = self._measure() if len(self.history) >= _LEAST_DRAWS else None
 
     def _begin(self, start: np.ndarray) -> None:
         """With a conditional Gaussian, if there is a cheap one and it does no harm."""

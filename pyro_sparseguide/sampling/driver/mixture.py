@@ -65,7 +65,7 @@ def _mixture(parts: list[Corrected]) -> Corrected:
     logs = np.array([part.log_evidence for part in parts])
     shares, draws = softmax(logs), [part.draws for part in parts if part.draws]
     origin = draws[shares.argmax()].origin
-    offsets = np.vstack([(x.origin - origin + x.offsets).astype(np.float32) for x in draws])
+    offsets = np.vstack([(x.origin - origin + x.offsets).astype(x.offsets.dtype) for x in draws])
     weights = np.concatenate([share * x.weights for share, x in zip(shares, draws)])
     ess = {name: 1 / float(shares**2 @ [1 / x.ess[name] for x in parts]) for name in parts[0].ess}
     mixed = WeightedDraws(draws[0].coordinates, origin, offsets, weights)
