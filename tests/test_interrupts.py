@@ -151,7 +151,8 @@ def test_a_step_that_is_interrupted(batch, rate, earlier, moments, float32):
     for _ in range(2):  # the first imports and compiles
         model, y, svi = start()
         count = interrupt(partial(svi.step, y, batch))
-    for moment in random.Random(0).sample(range(1, count), moments):
+    # The last few calls only give the lock back, when the step is already whole.
+    for moment in random.Random(0).sample(range(1, count - 8), moments):
         model, y, svi = start()
         before = state()
         found = interrupt(partial(svi.step, y, batch), moment)

@@ -37,7 +37,8 @@ def work(rank, store, jobs, answers):
         if name == "death" and rank == 1:
             ImproperCheck.trouble = lambda self, q: os._exit(1)
         try:
-            result = fit(model, own_part(args, rank), shared=shared[rank], seed=0)
+            correct = name != "counts"  # test_correction.py allows for the noise of chains
+            result = fit(model, own_part(args, rank), shared=shared[rank], seed=0, correct=correct)
             answer = result.summary("all"), result.elbo, result.converged
         except Exception as error:
             answer = str(error)
@@ -76,7 +77,7 @@ def run(tmp_path_factory):
 def test_two_ranks_give_the_single_process_posterior(run):
     jobs, answers = run
     exact, evidence = mixed_posterior(*jobs["linear"][1])
-    alone = fit(glmm, jobs["counts"][1])
+    alone = fit(glmm, jobs["counts"][1], correct=False)
     for rank in range(2):
         table, elbo, converged = answers["linear", rank]
         own = [0, 1, *range(2 + rank, 9, 2)]

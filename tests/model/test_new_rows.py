@@ -150,3 +150,13 @@ def test_draws_reach_the_model_unrounded(float32, skewed):
     assert_close(found["line"].std(0), sd, atol=0, rtol=0.1)
     assert_close(torch.tensor(result.summary("line")["sd"].to_numpy()), sd, atol=0, rtol=0.1)
     assert (found["copy"].dtype, found["y"].dtype) == (torch.float32, torch.float64)
+
+
+def test_a_site_that_matches_the_new_rows_by_chance_is_not_theirs():
+    def model(group, y=None):
+        b = pyro.sample("b", dist.Normal(torch.zeros(3), 5.0).to_event(1))
+        pyro.sample("y", dist.Normal(b[group], 0.1).to_event(1), obs=y)
+
+    group = torch.arange(30) % 3
+    found = fit(model, (group, group.double()), seed=0).predict((torch.arange(3),), seed=0)["y"]
+    assert_close(found.mean(0), torch.arange(3.0), atol=0.05, rtol=0)

@@ -123,17 +123,25 @@ class Rows:
                 mates = by_step.get(step, []) if len(by_step) > 2 else []
                 if any(own or name in changed for name in mates):
                     return True
-            suspects = (new[name] for name in arrays if own or name in changed)
-            return any(self._is_per_row(prototype, new, site, other) for other in suspects)
+            suspects = (name for name in arrays if own or name in changed)
+            return any(
+                self._is_per_row(prototype, new, site, new[name], _rows((old or new)[name]))
+                for name in suspects
+            )
 
         return [name for name in kept if is_reused(self._layout[name])]
 
-    def _is_per_row(self, prototype: Prototype, run: Sites, site: Site, other: dict) -> bool:
-        """Whether the site has the other's rows, and its last one moves only the other's last."""
+    def _is_per_row(
+        self, prototype: Prototype, run: Sites, site: Site, other: dict, fitted: list[tuple]
+    ) -> bool:
+        """Whether the site has the other's rows, and its last one moves only the other's last.
+
+        :param fitted: the shapes that the other's rows may have had in the fit.
+        """
         shape, terms = _squeezed(site.shape), _terms(other)
         for rows in _rows(other):
             count = int(np.prod(rows))
-            if shape[: len(rows)] != rows or site.size % count:
+            if shape[: len(rows)] != rows or site.size % count or rows not in fitted:
                 continue
             table = terms.reshape(count, -1) if terms.numel() % count == 0 else terms.view(1, -1)
             last = int(table.nan_to_num().any(1).nonzero()[-1:].sum()) - len(table)

@@ -15,7 +15,7 @@ _SCORES = np.arange(-2.5, 3.0) * 0.85  # of the quantiles whose gaps give the sl
 #: The variance of the log slopes' linear and quadratic trends: to be expected, and from one draw.
 _SIGNAL, _NOISE = np.array([0.2, 0.05]) ** 2, np.array([2.0, 2.0])
 #: Few draws understate a long tail, and trajectories enter only one that the spline expects.
-_FLARE = 0.7
+_FLARE, _FEW_DRAWS = 0.8, 1000
 _STEEPEST = 2.0  # the log slope, from that at the median
 
 
@@ -32,8 +32,8 @@ class Marginals:
         gaps = np.log(gaps + 1e-3 * gaps.max(1, keepdims=True) + 1e-100)
         trends = np.polyfit((_SCORES[1:] + _SCORES[:-1]) / 2, gaps.T, 2, w=[1, 2, 2, 2, 1])[1::-1].T
         trends *= _SIGNAL / (_SIGNAL + _NOISE / draws.shape[1])
-        logs = trends @ [_KNOTS, _KNOTS**2]
-        slopes = np.exp((logs + _FLARE * logs.clip(0) ** 2).clip(-_STEEPEST, _STEEPEST))
+        logs, flare = trends @ [_KNOTS, _KNOTS**2], _FLARE / (1 + draws.shape[1] / _FEW_DRAWS)
+        slopes = np.exp((logs + flare * logs.clip(0) ** 2).clip(-_STEEPEST, _STEEPEST))
         heights = np.cumsum(np.pad(slopes[:, 1:] + slopes[:, :-1], ((0, 0), (1, 0))), 1) / 2
         centre = len(_KNOTS) // 2
         low, middle, high = np.quantile(draws, ndtr([-1, 0, 1]), axis=1)[..., None]
