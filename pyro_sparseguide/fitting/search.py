@@ -3,14 +3,17 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..guide.sparse_gaussian import core_of
 from ..linalg.gaussian import Gaussian
+from ..linalg.pattern import Pattern
 from ..model.prototype import init_to_centre
 from ..progress import Report, progress
 from ..variational.adadelta import AdadeltaFit
 from ..variational.choice import fit_natural, run_loop
 from ..variational.multistart import Modes
+from ..variational.multistart.fits import Fitter
 from ..variational.multistart.modes import ModeSearch
 from ..variational.multistart.starts import draw_starts
 from ..variational.natural import UNSETTLED
@@ -20,7 +23,7 @@ from .stages import Solution, Study
 
 
 def find_gaussian(study: Study) -> Solution:
-    request, joint, (sparsity, start, found) = study.request, study.traced.joint, study.start
+    request, joint, (sparsity, start, _) = study.request, study.traced.joint, study.start
     ranks, dim = request.ranks, start.dim
     loc = np.append(start.loc, joint.start[dim:])
     start = replace(start, loc=ranks.from_first(loc))
@@ -33,34 +36,14 @@ def find_gaussian(study: Study) -> Solution:
             loop = AdadeltaFit(objective, start, of_covariance, request.max_steps, report)
             outcome, modes = run_loop(loop), Modes(skipped="the paper's algorithm has one start")
         else:
-            patience = 1.0 if _only_starts_chains(request, objective) else None
-            outcome = fit_natural(
-                objective, start, found, request.max_steps, report, None, patience
-            )
-            modes = Modes(skipped=_reason_to_stay(study, outcome))
-            if not modes.skipped:
-                outcome, modes = _look_elsewhere(study, objective, outcome, report)
-    return Solution(study, objective, replace(outcome, doubts=_doubts(objective, modes)), modes)
+            outcome, modes = _fit_and_search(study, objective, start, report)
+    return Solution(study, objective, outcome, modes)
 
 
 def _only_starts_chains(request: Request, objective: Objective) -> bool:
     """Chains mend an unsettled Gaussian, but they do not learn the model's own parameters."""
     alone = objective.ranks.size == 1 and objective.latents == objective.dim
     return request.correct and request.max_steps is None and alone
-
-
-def _doubts(objective: Objective, modes: Modes) -> tuple[str, ...]:
-    if not modes.rivals and not len(modes.unlisted):
-        return ()
-    moved = np.concatenate([modes.unlisted, *(rival.coordinates for rival in modes.rivals)])
-    sites, found = objective.sites(np.isin(np.arange(objective.dim), moved)), "other modes"
-    if not len(modes.unlisted):
-        mass = np.exp(modes.rivals[0].log_mass)
-        found = f"another mode, with about {mass:.2g} times the mass of this one,"
-    return (
-        f"The posterior has {found} at other values of {sites}. The result describes one mode "
-        "only: choose between them with a prior, a constraint or init_loc_fn.",
-    )
 
 
 def _reason_to_stay(study: Study, outcome: Outcome) -> str:
@@ -75,17 +58,28 @@ def _reason_to_stay(study: Study, outcome: Outcome) -> str:
     return "the first fit did not converge" if outcome.trouble and not crawled else ""
 
 
-def _look_elsewhere(
-    study: Study, objective: Objective, first: Outcome, report: Report
+def _fit_and_search(
+    study: Study, objective: Objective, start: Gaussian, report: Report
 ) -> tuple[Outcome, Modes]:
-    prototype, most = study.prototype, study.request.max_steps
+    prototype, most, found = study.prototype, study.request.max_steps, study.start.found
+    layout, default = prototype.layout, prototype.start
+    early = _only_starts_chains(study.request, objective)
 
-    def refit(start: Gaussian, steps: int | None, pinned: int | None) -> Outcome:
+    def fit(start: Gaussian, steps: int | None, pinned: int | None, hasty: bool) -> Outcome:
         steps = min(filter(None, (steps, most)), default=None)
-        return fit_natural(objective, start, study.start.found, steps, report, pinned)
+        return fit_natural(objective, start, found, steps, report, pinned, hasty or early)
 
     def starts(varied: np.ndarray) -> np.ndarray:
-        layout, latents = prototype.layout, prototype.latents
-        return draw_starts(layout, latents, prototype.start, varied, objective.rng)
+        dense = objective.globals[: objective.latents]
+        return draw_starts(layout, prototype.latents, default, varied, dense, objective.rng)
 
-    return ModeSearch(objective, prototype.layout, refit).run(first, starts)
+    first = fit(start, None, None, False)
+    graph = _links(start.pattern) if found is None else found.graph
+    search = ModeSearch(Fitter(objective, fit), layout, graph, early)
+    return search.run(first, default[: layout.dim], starts, _reason_to_stay(study, first))
+
+
+def _links(pattern: Pattern) -> sp.csr_array:
+    ends = pattern.row_coordinates, pattern.order[pattern.columns]
+    lower = sp.csr_array((np.ones(pattern.nnz, bool), ends), (pattern.dim, pattern.dim))
+    return lower + lower.T

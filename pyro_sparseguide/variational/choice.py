@@ -33,16 +33,17 @@ def fit_natural(
     max_steps: int | None,
     report: Report,
     pinned: int | None = None,
-    patience: float | None = None,
+    hasty: bool = False,
 ) -> Outcome:
     """Second-order steps where the Hessian is there, right and affordable; else first-order.
 
     :param start: its ``loc`` goes on to the model's own parameters, as does the result's.
     :param found: the model's interactions, unless the pattern is one that ignores them.
+    :param hasty: whether a rough Gaussian will do, as a start for chains.
     """
     stepper = natural_stepper(objective, start, found)
     if stepper is not None:
-        outcome = run_loop(NaturalFit(stepper, max_steps, report, pinned, patience=patience))
+        outcome = run_loop(NaturalFit(stepper, max_steps, report, pinned, hasty=hasty))
         return replace(outcome, gaussian=without_params(outcome.gaussian, start.pattern))
     if objective.ranks.size > 1:
         raise NotImplementedError(

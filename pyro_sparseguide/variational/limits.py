@@ -15,8 +15,8 @@ _LEAST_STEPS = 300  # however dear, or a large model would be stopped on its way
 _MOST_WORK = 2e10  # elements computed; past it a large fit that cannot settle would run for hours
 _WORK_PER_COORDINATE = 10  # the solves and noise that go with each evaluation
 _STEP_WORK, _WORK_PER_ENTRY = 1e6, 2  # a step's own overhead, and a draw's solves with the factor
-_HANDOVER_WORK, _HANDOVER_DRAWS = 1e8, 3000  # past these, polishing costs more than it saves chains
-_LEAST_HANDOVER_STEPS = 30  # a sound fit needs about so many, however dear they are
+_HANDOVER_WORK, _HANDOVER_DRAWS = 1.6e8, 3000  # more polish would cost more than it saves chains
+_LEAST_HANDOVER_STEPS = 20  # a sound fit needs about so many, however dear they are
 _SPELL = 8  # steps whose median ELBO is compared with that of the spell before
 _WHILE_CLIMBING = 6  # allowances; a fit that still gains nats is a poor start, and gets longer
 
@@ -46,11 +46,11 @@ class ImproperCheck:
 class Budget:
     """The user's ``max_steps``, or else a limit on steps and on work.
 
-    :param patience: the share of the usual allowance for a start of chains, if it is only that.
+    :param hasty: whether a rough Gaussian will do, so that the limit on work is far lower.
     """
 
-    def __init__(self, max_steps: int | None, patience: float | None = None) -> None:
-        self._max_steps, self._patience = max_steps, patience
+    def __init__(self, max_steps: int | None, hasty: bool) -> None:
+        self._max_steps, self._hasty = max_steps, hasty
         self._evaluated = self._spent = 0.0
 
     def allows(self, stepper: Stepper, history: list[float]) -> bool:
@@ -58,19 +58,19 @@ class Budget:
         objective, curvature, taken = stepper.objective, stepper.curvature, len(history)
         work = objective.work + _WORK_PER_COORDINATE * objective.count
         self._evaluated += 2 * work * (stepper.pairs + curvature.pairs)
-        if self._patience is not None and self._is_time_for_chains(stepper, history):
+        if self._hasty and self._has_had_enough(stepper, history):
             return False
         if self._max_steps is not None:
             return taken < self._max_steps
         within = taken < curvature.most_steps and self._evaluated < _MOST_WORK
         return taken < _LEAST_STEPS or within
 
-    def _is_time_for_chains(self, stepper: Stepper, history: list[float]) -> bool:
+    def _has_had_enough(self, stepper: Stepper, history: list[float]) -> bool:
         objective, curvature = stepper.objective, stepper.curvature
         draw = objective.work + _WORK_PER_ENTRY * stepper.q.pattern.nnz
         colours = curvature.colours if isinstance(curvature, SecondOrder) else 0
         self._spent += _STEP_WORK + 2 * draw * (stepper.pairs + curvature.pairs * (1 + colours))
-        share = self._spent / (_HANDOVER_WORK + _HANDOVER_DRAWS * draw) / self._patience
+        share = self._spent / (_HANDOVER_WORK + _HANDOVER_DRAWS * draw)
         if share < 1 or len(history) < _LEAST_HANDOVER_STEPS:
             return False
         earlier, later = np.median(np.reshape(history[-2 * _SPELL :], (2, -1)), 1)

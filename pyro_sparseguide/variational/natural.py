@@ -23,7 +23,7 @@ class NaturalFit:
     """
     :param pinned: a coordinate that keeps its start until the others have followed it.
     :param trained: whether the start is to be left just as it is.
-    :param patience: see :class:`Budget`.
+    :param hasty: whether a rough Gaussian will do.
     """
 
     def __init__(
@@ -33,9 +33,9 @@ class NaturalFit:
         report: Report = lambda count, elbo: None,
         pinned: int | None = None,
         trained: bool = False,
-        patience: float | None = None,
+        hasty: bool = False,
     ) -> None:
-        self.stepper, self.report, self._budget = stepper, report, Budget(max_steps, patience)
+        self.stepper, self.report, self._budget = stepper, report, Budget(max_steps, hasty)
         self._beginning = begin(stepper, pinned, trained)
         self.history: list[float] = []
         self._averager: Averager | None = None  # that of the present phase

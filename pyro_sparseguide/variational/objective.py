@@ -28,8 +28,6 @@ class Outcome:
     history: list[float]
     method: str
     trouble: str = ""
-    #: Why even a converged Gaussian may not be the whole answer: sentences that name the sites.
-    doubts: tuple[str, ...] = ()
 
 
 class Objective:

@@ -109,7 +109,9 @@ class Stepper:
             lambda: self.curvature.step(self.q, probes, rate * self._record.trust),
             lambda: draws[1] if draws else objective.half_noise(self.pairs),
         )
-        visit, points, value, locals_ = self._accept(proposal, noise)
+        visit, points, value, locals_ = self._accept(
+            proposal, noise, freedom == 1 and pinned is None
+        )
         self.best = visit if visit.elbo > self.best.elbo else self.best
         q, gradient = visit.q, np.where(objective.globals, freedom, 1) * visit.gradient
         if pinned is not None:
@@ -145,17 +147,21 @@ class Stepper:
         return visit._replace(gradient=gradient, pull=float(pull / objective.count))
 
     def _accept(
-        self, proposal: Gaussian, noise: np.ndarray
+        self, proposal: Gaussian, noise: np.ndarray, free: bool
     ) -> tuple[Visit, StepDraws, float, _Pull]:
         """Visit the proposal or, if the ELBO falls, the first finite fallback.
 
         Nothing that is not finite gets past this point. Also returns the draws, their mean log
         density, and the pull on all ranks' locals.
+
+        :param free: false while some coordinates wait, when all that looks like a wall will move.
         """
         objective, ranks = self.objective, self.objective.ranks
         least = self._record.elbo - tolerable_fall(objective)
         for tried in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
-            q, points, value, gradient = _off_walls(objective, tried, noise)
+            q, points, value, gradient = _off_walls(
+                objective, tried, noise, free * _MOST_WALL_STEPS
+            )
             gradient, entropy, change = together(
                 objective.dim,
                 partial(q.whiten, gradient),
@@ -215,7 +221,7 @@ class _Record:
 
 
 def _off_walls(
-    objective: Objective, q: Gaussian, noise: np.ndarray
+    objective: Objective, q: Gaussian, noise: np.ndarray, steps: int
 ) -> tuple[Gaussian, StepDraws, float, np.ndarray]:
     """Narrow ``q`` where one of its draws meets a wall, for as long as their ELBO rises.
 
@@ -224,7 +230,7 @@ def _off_walls(
     """
     draws = StepDraws(objective, q, noise)
     value, gradient = draws.value_and_gradient()
-    for _ in range(_MOST_WALL_STEPS):
+    for _ in range(steps):
         if not len(wide := draws.too_wide()):
             break
         columns = np.isin(q.pattern.order, wide)[q.pattern.columns]

@@ -66,7 +66,7 @@ def test_a_relabelled_mixture_is_no_doubt():
 
 
 def test_an_ordinary_model_is_fitted_once(monkeypatch):
-    monkeypatch.setattr("pyro_sparseguide.variational.multistart.modes.ModeSearch._fit_from", None)
+    monkeypatch.setattr("pyro_sparseguide.variational.multistart.fits.Fitter.fit", None)
     assert not solve(glmm, glmm_data())[0].doubts
 
 

@@ -1,10 +1,13 @@
 """What the search learns of the modes besides the one that it keeps."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ...linalg.gaussian import Gaussian
+
+LEAST_LOG_MASS = math.log(0.01)  # a lighter mode would move no interval
 
 
 class Rival(NamedTuple):

@@ -1,178 +1,174 @@
-"""Look past the first optimum: along a ridge that passed for one, and for other modes."""
+"""Look past the first optimum: keep the best mode, and list the others."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...linalg.gaussian import Gaussian
 from ...model.layout import Layout
 from ...progress import is_interrupt
 from ..choice import INTERRUPTED
-from ..objective import Objective, Outcome
-from .findings import Modes, Rival
+from ..objective import Outcome
+from .findings import LEAST_LOG_MASS, Modes, Rival
+from .fits import BETTER, Fit, Fitter
+from .probes import Change, Probes
+from .ridges import off_ridges
 from .starts import Screen
+from .symmetry import Symmetries
 
-_LARGEST_WORK = 1e6  # a larger model is not searched, so that nothing is added at scale
+_MOST_COORDINATES = 30_000  # dozens of points are held at once, which a larger model cannot spare
 _WORK_PER_STEP = 1.5e5  # of screening, for each step of the first fit: about a tenth of its cost
 _LEAST_CLIMB, _LONGEST_CLIMB = 10, 100  # steps; a shorter climb gets nowhere
 _FEW, _CLIMB_OF_FEW = 64, 40  # so few coordinates are climbed whatever it costs: ODEs, mixtures
-_MOST_ROUNDS = 4  # where there are several modes, one batch of climbs often misses the best
+_MOST_ROUNDS, _TINY_ROUNDS = 3, 8  # among several modes, one batch of climbs often misses the best
 _TINY = 16  # coordinates; these get a second batch, since one can miss even that there are others
-_MOST_RIVALS = 3  # each costs a whole fit
-_BETTER = 0.5  # nats; a smaller gain may be the noise of two estimates
-_COMPARABLE = 3.0  # nats: a mode with a twentieth of the mass would move a 90% interval
-_APART = 3.0  # SDs; closer means may be two fits of one skewed mode
-_ALIKE = 2.0  # SDs; unequal priors pull relabelled components a little way
-_MOST_RELABELLED = 2000  # coordinates, as all pairs of them are compared
-_RIDGE_SCORE = 1.2  # a scale's gradient noise; past a funnel's, it is a ridge's bend that narrows q
-_RIDGE_RATIO = 2.0  # marginal over conditional SD; with less there is no ridge to slide along
-_RIDGE_WORK, _LEAST_RIDGE_PAIRS, _MOST_RIDGE_PAIRS = 1e6, 8, 64  # that noise has heavy tails
-_STRIDE, _MOST_STRIDES = 2.5, 12  # in a logarithm; a shorter stride gains less than a probe's error
-_PROBE_STEPS = 18  # enough for the rest to follow a scale, and too few to crawl far
+_MOST_FITS = 5  # from the climbs' ends; each that stays in the race costs a whole fit
+_PROBE_WORK, _PROBES_PER_STEP = 5e7, 6  # any model's probes, or gradients for each step of the fit
+_MOST_PROBINGS = 3  # each from a better mode than the last
+_CLEARLY_BETTER = (
+    3.0  # nats; for less, a fit that has converged is not given up for one that failed
+)
+_NEAR = 3.0  # SDs; a start this close to a fit would end in it
 
-Refit = Callable[[Gaussian, int | None, int | None], Outcome]
-
-
-class _Fit(NamedTuple):
-    outcome: Outcome
-    q: Gaussian  # of the latents alone
-    elbo: float
+Starts = Callable[[np.ndarray], np.ndarray]
 
 
 class ModeSearch:
-    """:param refit: fits from a start, given a limit on steps and a coordinate to pin at first."""
+    """
+    :param graph: links the latents that share a term.
+    :param hasty: whether the fits only start chains, and so stop early.
+    """
 
-    def __init__(self, objective: Objective, layout: Layout, refit: Refit) -> None:
-        self._objective, self._layout, self._refit = objective, layout, refit
+    def __init__(self, fitter: Fitter, layout: Layout, graph: sp.csr_array, hasty: bool) -> None:
+        self._fitter, self._layout, self._graph, self._hasty = fitter, layout, graph, hasty
+        self._fits: list[Fit] = []  # of different modes, the best first
+        self._unlisted: list[np.ndarray] = []
 
     def run(
-        self, first: Outcome, starts: Callable[[np.ndarray], np.ndarray]
+        self, first: Outcome, centre: np.ndarray, starts: Starts, skipped: str
     ) -> tuple[Outcome, Modes]:
         """The best optimum found, and what is known of the others.
 
+        :param centre: the default start.
         :param starts: gives starting points that differ in the coordinates of a mask.
+        :param skipped: a reason to do no more than count relabellings.
         """
-        self._best = first
-        if self._objective.ranks.size > 1:
+        self._fits = [home := self._fitter.unscored(first)]
+        if home.held.ranks.size > 1:
             return first, Modes(skipped="the model is spread over ranks")
-        if self._objective.work > _LARGEST_WORK:
-            return first, Modes(skipped="the model is large")
+        if home.q.dim > _MOST_COORDINATES:
+            return first, Modes(skipped=f"the model has more than {_MOST_COORDINATES:,} latents")
+        if first.trouble and skipped:
+            return first, Modes(skipped=skipped)
         try:
             with np.errstate(all="ignore"):
-                return self._search(first, starts)
+                self._symmetries = Symmetries(home.held, self._layout, home.q)
+                if not skipped:
+                    self._fits = [off_ridges(self._fitter, home, self._hasty)]
+                    self._climb(starts, len(first.history))
+                    skipped = self._probe(centre, len(first.history))
+                    self._finish(home)
+                return self._fits[0].outcome, self._findings(skipped)
         except (KeyboardInterrupt, SystemError) as error:
             if not is_interrupt(error):
                 raise
-            return replace(self._best, trouble=INTERRUPTED), Modes(skipped=INTERRUPTED)
+            return replace(self._fits[0].outcome, trouble=INTERRUPTED), Modes(skipped=INTERRUPTED)
 
-    def _search(
-        self, first: Outcome, starts: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[Outcome, Modes]:
-        first = self._best = self._off_ridges(first)
-        held, q = self._split(first)
-        screen = Screen(held, q, thorough=q.dim <= _FEW)
-        steps = min(int(len(first.history) * _WORK_PER_STEP / screen.work), _LONGEST_CLIMB)
-        steps = max(steps, _CLIMB_OF_FEW) if q.dim <= _FEW else steps
-        if steps < _LEAST_CLIMB:
-            return first, Modes(skipped="the model is large")
-        for done in range(_MOST_ROUNDS if q.dim <= _FEW else 1):
-            screen.climb_from(starts(held.globals | (q.dim <= _FEW)), steps)
+    def _climb(self, starts: Starts, taken: int) -> None:
+        """Fit from the summits of other starts. The first fit has ``taken`` so many steps."""
+        _, held, q, _ = self._fits[0]
+        few = q.dim <= _FEW
+        screen = Screen(held, q, thorough=few)
+        least = _CLIMB_OF_FEW if few else _LEAST_CLIMB
+        steps = int(np.clip(taken * _WORK_PER_STEP / screen.work, least, _LONGEST_CLIMB))
+        for done in range(_TINY_ROUNDS if q.dim <= _TINY else _MOST_ROUNDS if few else 1):
+            screen.climb_from(starts(held.globals | few), steps)
             if not screen.is_rugged and (done or q.dim > _TINY):
                 break
-        places = screen.rivals()
-        return self._compare(first, places) if places else (first, Modes())
-
-    def _off_ridges(self, first: Outcome) -> Outcome:
-        """Stride along each ridge while that gains.
-
-        In ``scale * z`` with a scale far too large, steps as short as the ridge is straight gain
-        too little to be told from noise, though the ELBO rises all the way.
-        """
-        scales = self._ridges(first)
-        if not len(scales):
-            return first
-        best = original = self._score(first)
-        for scale in scales[:_MOST_RIVALS]:
-            before = best
-            for stride in (-_STRIDE, _STRIDE):
-                for _ in range(_MOST_STRIDES):
-                    loc = best.q.loc + stride * (np.arange(best.q.dim) == scale)
-                    probe = self._fit_from(best, loc, _PROBE_STEPS, scale)
-                    if not probe.elbo > best.elbo + _BETTER:
-                        break
-                    best = probe
-                if best is not before:
-                    break
-        if best is not original:
-            last = self._fit_from(best, best.q.loc)
-            return last.outcome if last.elbo > original.elbo else first
-        return first
-
-    def _ridges(self, outcome: Outcome) -> np.ndarray:
-        """The globals that may be the logarithm of a scale on a bent ridge."""
-        held, q = self._split(outcome)
-        along = np.flatnonzero(held.globals & (q.sd > _RIDGE_RATIO * held.conditional_sd(q)))
-        if not len(along):
-            return along
-        noise = held.noise(held.pairs_within(_RIDGE_WORK, _LEAST_RIDGE_PAIRS, _MOST_RIDGE_PAIRS))
-        residual = q.whiten(held.density.gradient(q.place(noise))) + noise
-        noisy = along[(residual[:, along] ** 2).mean(0) > _RIDGE_SCORE**2]
-        known = np.intersect1d(along, held.logarithms)
-        return known if len(known) and len(noisy) else noisy
-
-    def _compare(self, first: Outcome, places: list[np.ndarray]) -> tuple[Outcome, Modes]:
-        best = home = self._score(first)
-        fits = [home]
-        for place in places:
-            if len(fits) > _MOST_RIVALS:
-                break
-            # A relabelling is worth a fit only if the priors favour it.
-            heights = self._split(best.outcome)[0].density.value(np.stack([place, best.q.loc]))
-            if heights[0] < heights[1] + _COMPARABLE and self._is_relabelling(best.q, place):
+        left = _MOST_FITS
+        for place in screen.rivals(lambda: self._fits[0].q.loc):
+            if self._is_known(place):
                 continue
-            fits.append(rival := self._fit_from(home, place))
-            if rival.elbo > best.elbo + (_COMPARABLE if rival.outcome.trouble else _BETTER):
-                best, self._best = rival, rival.outcome
-        rivals = []
-        for other in sorted(fits, key=lambda fit: -fit.elbo):
-            moved = np.abs(other.q.loc - best.q.loc) > _APART * np.maximum(other.q.sd, best.q.sd)
-            heavy = other.elbo > best.elbo - _COMPARABLE and not other.outcome.trouble
-            if heavy and moved.any() and not self._is_relabelling(best.q, other.q.loc):
-                rivals.append(Rival(other.q, other.elbo - best.elbo, np.flatnonzero(moved)))
-        return best.outcome, Modes(tuple(rivals))
+            if left:
+                left -= 1
+                self._enter(replace(q, loc=place))
+            elif len(rivals := self._rivals()) > 1:  # where several had mass, so may the rest
+                self._unlisted += [rival.coordinates for rival in rivals]
 
-    def _is_relabelling(self, q: Gaussian, loc: np.ndarray) -> bool:
-        """Whether ``loc`` is the mean with components swapped, along with their weights."""
-        moved = np.abs(loc - q.loc) > _ALIKE * q.sd
-        if moved.sum() > _MOST_RELABELLED:
-            return False
-        matched = np.zeros(q.dim, bool)
-        gaps = np.abs(loc[moved, None] - q.loc[moved]) < _ALIKE * q.sd[moved]
-        matched[moved] = gaps.any(0) & gaps.any(1)
-        if not matched.any():
-            return False
-        for site in self._layout:
-            own = site.coordinates
-            if "Simplex" in repr(site.support) or "Interval(" in repr(site.support):
-                matched[own] = True
-        return not (moved & ~matched).any()
+    def _probe(self, centre: np.ndarray, taken: int) -> str:
+        """Fit or list the modes that differ in few coordinates. Returns why not all, if so."""
+        for _ in range(_MOST_PROBINGS):
+            _, held, q, _ = self._fits[0]
+            work = max(_PROBE_WORK, _PROBES_PER_STEP * taken * held.work)
+            probes = Probes(held, q, self._graph, centre, work)
+            changes = probes.changes()
+            better = [c for c in changes if c.log_mass > BETTER and not self._covers(q, c)]
+            if better or len(changes) == 1 and not self._covers(q, changes[0]):
+                self._enter(_changed(q, better or changes))
+            if self._fits[0].q is q:
+                break
+        # Modes in separate coordinates combine, so a list can hold those of only one.
+        self._unlisted += [c.coordinates for c in changes if not self._covers(q, c)]
+        return "" if probes.complete else "probing every coordinate would cost more than the fit"
 
-    def _fit_from(
-        self, like: _Fit, loc: np.ndarray, steps: int | None = None, pinned: int | None = None
-    ) -> _Fit:
-        whole = np.append(loc, like.outcome.gaussian.loc[len(loc) :])
-        outcome = self._refit(replace(like.q, loc=whole), steps, pinned)
-        if outcome.trouble == INTERRUPTED:
-            raise KeyboardInterrupt
-        return self._score(outcome)
+    def _covers(self, q: Gaussian, change: Change) -> bool:
+        """Whether a fit other than ``q``, or a relabelling, already has the changed values."""
+        own, start = change.coordinates, _changed(q, [change])
+        for fit in self._fits:
+            loc = self._symmetries.aligned(start.loc, fit.q)
+            near = (np.abs(loc - fit.q.loc) < _NEAR * fit.q.sd)[own].all()
+            if fit.q is q:
+                near &= not np.array_equal(loc, start.loc)
+            if near:
+                return True
+        return False
 
-    def _score(self, outcome: Outcome) -> _Fit:
-        held, q = self._split(outcome)
-        return _Fit(outcome, q, float(np.nan_to_num(held.estimate_elbo(q), nan=-np.inf)))
+    def _is_known(self, loc: np.ndarray) -> bool:
+        gaps = ((self._symmetries.aligned(loc, f.q) - f.q.loc) / f.q.sd for f in self._fits)
+        return any(np.abs(gap).max() < _NEAR for gap in gaps)
 
-    def _split(self, outcome: Outcome) -> tuple[Objective, Gaussian]:
-        loc, params = np.split(outcome.gaussian.loc, [self._objective.latents])
-        q = replace(outcome.gaussian, loc=loc) if len(params) else outcome.gaussian
-        return self._objective.given(params), q
+    def _enter(self, start: Gaussian) -> None:
+        """Fit from a start, and put the result in its place among the modes."""
+        fits = self._fits
+        fits[0] = best = self._fitter.scored(fits[0])
+        start = replace(start, loc=self._symmetries.aligned(start.loc, best.q))
+        new = self._fitter.race(best, start)
+        if new.elbo > best.elbo + LEAST_LOG_MASS:  # two places on one ridge are not two modes
+            new = off_ridges(self._fitter, new, hasty=True)
+        failed = new.outcome.trouble and not new.is_unsettled
+        wins = new.elbo > best.elbo + (_CLEARLY_BETTER if failed else BETTER)
+        others = [fit for fit in fits if len(self._differences(new, fit))]
+        if wins:
+            self._fits = [new, *others]
+        elif len(others) == len(fits) and not failed:
+            fits.append(new)
+
+    def _differences(self, fit: Fit, other: Fit) -> np.ndarray:
+        """None if one is a relabelling of the other."""
+        return fit._replace(q=self._symmetries.marginals(fit.q, other.q)).differences(other)
+
+    def _finish(self, home: Fit) -> None:
+        """A winner that was stopped early is owed the steps that the first fit was allowed."""
+        best = self._fits[0]
+        if best.is_unsettled and not self._hasty and best.q is not home.q:
+            self._fits[0] = self._fitter.fit(best, best.q)
+
+    def _rivals(self) -> list[Rival]:
+        best, *others = self._fits
+        found = (Rival(f.q, f.elbo - best.elbo, self._differences(f, best)) for f in others)
+        heavy = (r for r in found if r.log_mass > LEAST_LOG_MASS and len(r.coordinates))
+        return sorted(heavy, key=lambda rival: -rival.log_mass)
+
+    def _findings(self, skipped: str) -> Modes:
+        unlisted = np.unique(np.concatenate([np.empty(0, int), *self._unlisted]))
+        copies = self._symmetries.count(self._fits[0].q)
+        return Modes(tuple(self._rivals()), unlisted, copies, skipped)
+
+
+def _changed(q: Gaussian, changes: list[Change]) -> Gaussian:
+    loc, widening = q.loc.copy(), np.ones(q.dim)
+    for change in changes:
+        loc[change.coordinates], widening[change.coordinates] = change.loc, change.widening
+    return Gaussian(loc, q.pattern, q.values / widening[q.pattern.row_coordinates])

@@ -1,6 +1,6 @@
 """Other starting points, drawn from the priors and screened in one batch."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ _LONGEST_LOG_STEP = 1.0  # a longer one hops over the modes that are being looke
 _SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
 _EASY_CLIMB = 20  # steps; where climbs wind for longer, a whole batch can miss the best mode
 _VERY_FEW = 16  # coordinates; in more, a long climb is no sign of anything
+_HOPS = np.array([10.0, 25.0, 60.0])  # SDs; a side lobe of a sharp peak is tens of them away
+_MOST_CROSSED = 2  # of a batch; the rest must come from afar
 _NEAR = 3.0  # SDs; a climb that comes this close to another would end with it
 _MARGIN = 8.0  # nats of density that a wider mode may make up for with its volume
 _DIP = 0.5  # nats; with no such dip between them, two points are on one slope
@@ -33,12 +35,15 @@ def draw_starts(
     latents: Iterable[dict[str, Any]],
     default: np.ndarray,
     varied: np.ndarray,
+    globals_: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The priors' centres, then draws: half from the priors, and half from near their centres.
 
     :param latents: the sites of a run at the ``default`` start.
     :param varied: a mask of the coordinates whose priors are asked. Others stay near the default.
+    :param globals_: a mask. The priors of the rest were read with these at the default, which may
+        be absurd, so the first start and some others leave the rest at the default too.
     """
     noise = rng.standard_normal((_DRAWS, len(default)))
     draws = default + np.where(varied, _SPREAD, 1 / _SPREAD) * noise
@@ -54,7 +59,9 @@ def draw_starts(
             spread = np.minimum((high - low) / 2, _SPREAD)
             own[::2] = centre[site.coordinates] + spread * noise[::2, site.coordinates]
             draws[:, site.coordinates] = own
-    draws[0] = centre
+    draws[0] = draws[2] = centre
+    if globals_.any():
+        draws[::4] = np.where(globals_, draws[::4], default)
     return np.where(np.isfinite(draws), draws, default)
 
 
@@ -99,6 +106,7 @@ class Screen:
         self._objective, self._q = objective, q
         blur = q.place(objective.noise(1) * ~objective.globals) - q.loc
         self._blur = blur[:, None] if blur.any() else blur[:1, None]
+        self._free: np.ndarray | bool = True
         self._climbs = _BATCH if thorough else _BATCH // len(self._blur)
         #: What one step of all the climbs costs.
         points = self._climbs * len(self._blur)
@@ -114,9 +122,13 @@ class Screen:
         if not self._ends:  # a mode's commonest twin is its reflection
             starts[1] = -q.loc
             starts[1, self._objective.logarithms] = q.loc[self._objective.logarithms]
+        first = [] if self._ends else [0, 1, 2]
+        if self.is_rugged and q.dim <= _VERY_FEW:
+            near = self._hops()
+            starts, first = np.vstack([near, starts]), list(range(len(near)))
         heights = self._height(starts)
         heights[~np.isfinite(heights)] = -np.inf
-        places = starts[_choose(starts, heights, q.loc, count, [] if self._ends else [0, 1])]
+        places = starts[_choose(starts, heights, q.loc, count, first)]
         places = places if self._ends else np.vstack([q.loc, places])
         if not len(places):
             return
@@ -125,14 +137,46 @@ class Screen:
         summits = (end for end in self._ends[-count:] if end.arrived)
         self.is_rugged |= any(self._apart(end, self._ends[0]) for end in summits)
 
-    def rivals(self) -> list[np.ndarray]:
-        """The places, highest first, that may be in other modes with as much mass."""
-        known = self._ends[:1]
+    def climb_locals(self, starts: np.ndarray, steps: int) -> np.ndarray:
+        """Where climbs end that leave the globals at their means."""
+        q = self._q
+        self._blur, self._free = np.zeros((1, 1, q.dim)), ~self._objective.globals
+        white = multiply(q.pattern, q.values, starts - q.loc, transpose=True)
+        return q.place(self._climb(white, steps)[0])
+
+    def rivals(self, best: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
+        """The places, highest first, that may be in other modes with as much mass.
+
+        :param best: gives the mean of the best fit so far, which each place may change.
+        """
+        known, bar = self._ends[:1], self._ends[0].height
         for end in sorted(self._ends[1:], key=lambda end: -end.height):
-            hopeful = end.height > known[0].height - _MARGIN * end.arrived
+            hopeful = end.height > bar - _MARGIN * end.arrived
             if hopeful and all(self._apart(end, other) for other in known):
                 known.append(end)
-        return [self._q.place(end.white) for end in known[1:]]
+                yield self._q.place(end.white)
+                bar = np.fmax(bar, self._height(best()[None])[0])
+
+    def _crossed(self, starts: np.ndarray) -> np.ndarray:
+        """The best of the climbs' ends with one coordinate taken from a start, where that gains.
+
+        Among many narrow peaks, as of a frequency, a start's height tells only of its other
+        coordinates.
+        """
+        ends = sorted(self._ends, key=lambda end: -end.height)[:_BATCH]
+        count, dim = len(starts) * self._q.dim, self._q.dim
+        rows, bases = np.arange(count), np.arange(count) // dim % len(ends)
+        points = self._q.place(np.array([end.white for end in ends]))[bases]
+        points[rows, rows % dim] = starts.ravel()
+        heights = self._height(points)
+        gained = np.flatnonzero(heights > np.array([end.height for end in ends])[bases])
+        return points[gained[np.argsort(-heights[gained])[:_MOST_CROSSED]]]
+
+    def _hops(self) -> np.ndarray:
+        """Starts around the highest summit, which may be a side lobe of a higher one."""
+        top = max(self._ends, key=lambda end: end.height)
+        noise = self._objective.rng.standard_normal((len(_HOPS), self._q.dim))
+        return self._q.place(top.white + _HOPS[:, None] * noise)
 
     def _climb(self, white: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row backtracks by itself. Returns where they end, how high, and which are on top."""
@@ -175,4 +219,4 @@ class Screen:
         points, count = (places + self._blur).reshape(-1, places.shape[1]), len(self._blur)
         values, gradients = self._objective.density.value_and_gradient(points)
         slope = self._q.whiten(gradients.reshape(count, *places.shape).sum(0) / count)
-        return values.reshape(count, -1).sum(0) / count, slope
+        return values.reshape(count, -1).sum(0) / count, slope * self._free

@@ -1,0 +1,79 @@
+"""Fit again from another place, and score the result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...linalg.gaussian import Gaussian
+from ..choice import INTERRUPTED
+from ..natural import UNSETTLED
+from ..objective import Objective, Outcome
+
+BETTER = 0.5  # nats; a smaller gain may be the noise of two estimates
+_HEAT = 24  # steps, after which a start that has lost is dropped
+_IN_REACH, _HOPE = 12.0, 4  # nats behind, and repeats of its last gain, that a start may make up
+_APART = 3.0  # SDs; closer means may be two fits of one skewed mode
+_WIDER = 5.0  # times; two fits of one mode differ less in width
+
+#: Takes a start, a limit on steps, a coordinate to pin at first, and whether to stop early.
+Refit = Callable[[Gaussian, int | None, int | None, bool], Outcome]
+
+
+class Fit(NamedTuple):
+    outcome: Outcome
+    held: Objective  # with the model's own parameters held
+    q: Gaussian  # of the latents alone
+    elbo: float
+
+    @property
+    def is_unsettled(self) -> bool:
+        return self.outcome.trouble.startswith(UNSETTLED)
+
+    def differences(self, other: "Fit") -> np.ndarray:
+        """The coordinates in which two fits cannot be of one mode, the most different first."""
+        a, b = self.q, other.q
+        doubt = 2 if self.outcome.trouble or other.outcome.trouble else 1
+        shift = np.abs(a.loc - b.loc) / np.maximum(a.sd, b.sd) / _APART
+        gaps = np.maximum(shift / doubt, np.maximum(a.sd / b.sd, b.sd / a.sd) / _WIDER)
+        return np.argsort(-gaps, kind="stable")[: (gaps > 1).sum()]
+
+
+class Fitter:
+    def __init__(self, objective: Objective, refit: Refit) -> None:
+        self._objective, self._refit = objective, refit
+
+    def unscored(self, outcome: Outcome) -> Fit:
+        loc, params = np.split(outcome.gaussian.loc, [self._objective.latents])
+        q = replace(outcome.gaussian, loc=loc) if len(params) else outcome.gaussian
+        return Fit(outcome, self._objective.given(params), q, np.nan)
+
+    def scored(self, fit: Fit) -> Fit:
+        if not np.isnan(fit.elbo):
+            return fit
+        return fit._replace(elbo=float(np.fmax(fit.held.estimate_elbo(fit.q), -np.inf)))
+
+    def fit(
+        self,
+        like: Fit,
+        start: Gaussian,
+        steps: int | None = None,
+        pinned: int | None = None,
+        hasty: bool = False,
+    ) -> Fit:
+        """:param like: gives the model's own parameters."""
+        whole = np.append(start.loc, like.outcome.gaussian.loc[start.dim :])
+        outcome = self._refit(replace(start, loc=whole), steps, pinned, hasty)
+        if outcome.trouble == INTERRUPTED:
+            raise KeyboardInterrupt
+        return self.scored(self.unscored(outcome))
+
+    def race(self, best: Fit, start: Gaussian) -> Fit:
+        """A fit that goes on past its first steps only if it may yet matter beside ``best``."""
+        fit = self.fit(best, start, _HEAT)
+        if not fit.is_unsettled:
+            return fit
+        *_, earlier, later = map(np.median, np.array_split(fit.outcome.history, 4))
+        hope = max(fit.elbo, later) + _HOPE * max(later - earlier, 0)
+        return self.fit(fit, fit.q, hasty=True) if hope > best.elbo - _IN_REACH else fit
