@@ -15,7 +15,7 @@ from ..variational.choice import fit_natural, run_loop
 from ..variational.multistart import Modes
 from ..variational.multistart.fits import Fitter
 from ..variational.multistart.modes import ModeSearch
-from ..variational.multistart.starts import draw_starts
+from ..variational.multistart.priors import Priors
 from ..variational.natural import UNSETTLED
 from ..variational.objective import Objective, Outcome
 from .request import Request
@@ -62,21 +62,21 @@ def _fit_and_search(
     study: Study, objective: Objective, start: Gaussian, report: Report
 ) -> tuple[Outcome, Modes]:
     prototype, most, found = study.prototype, study.request.max_steps, study.start.found
-    layout, default = prototype.layout, prototype.start
+    layout, default = prototype.layout, prototype.start[: objective.latents]
     early = _only_starts_chains(study.request, objective)
 
     def fit(start: Gaussian, steps: int | None, pinned: int | None, hasty: bool) -> Outcome:
         steps = min(filter(None, (steps, most)), default=None)
         return fit_natural(objective, start, found, steps, report, pinned, hasty or early)
 
-    def starts(varied: np.ndarray) -> np.ndarray:
+    def priors(varied: np.ndarray) -> Priors:
         dense = objective.globals[: objective.latents]
-        return draw_starts(layout, prototype.latents, default, varied, dense, objective.rng)
+        return Priors(layout, prototype.latents, default, varied, dense, objective.rng)
 
     first = fit(start, None, None, False)
     graph = _links(start.pattern) if found is None else found.graph
     search = ModeSearch(Fitter(objective, fit), layout, graph, early)
-    return search.run(first, default[: layout.dim], starts, _reason_to_stay(study, first))
+    return search.run(first, priors, _reason_to_stay(study, first))
 
 
 def _links(pattern: Pattern) -> sp.csr_array:

@@ -25,7 +25,13 @@ def correct_modes(
     space: Space, modes: Modes, report: Report
 ) -> tuple[Corrected, tuple[Doubt, ...]]:
     """Where the modes cannot be weighed, the answer is the fit's own, with a doubt."""
-    fits, parts = [Rival(space.gaussian, 0.0, np.empty(0, int)), *modes.rivals], []
+    if len(modes.unlisted):
+        part, doubts = correct(space, report)
+        return part._replace(log_evidence=None), doubts + doubt_modes(modes, space.layout.sizes)
+    fits, parts = [Rival(space.gaussian, 0.0, np.empty(0, int))], []
+    for rival in modes.rivals:  # a Gaussian misjudges how the locals' widths follow the globals
+        dense = np.intersect1d(rival.coordinates, space.watched)
+        fits.append(rival._replace(coordinates=dense) if len(dense) else rival)
     for k, fit in enumerate(fits):
         own = copy.copy(space)
         own.gaussian, own.region = fit.gaussian, partial(_claims, fits, k) if modes.rivals else None
@@ -36,12 +42,10 @@ def correct_modes(
             doubts = (doubts if stopped else ()) + doubt_modes(modes, space.layout.sizes)
             return parts[0]._replace(log_evidence=None), doubts
     corrected = _mixture(parts) if modes.rivals else parts[0]
-    doubts = doubt_modes(modes._replace(rivals=()), space.layout.sizes)
-    if doubts or modes.relabellings is None or corrected.log_evidence is None:
-        return corrected._replace(log_evidence=None), doubts
-    return corrected._replace(
-        log_evidence=corrected.log_evidence + math.log(modes.relabellings)
-    ), ()
+    if modes.relabellings is None or corrected.log_evidence is None:
+        return corrected._replace(log_evidence=None), ()
+    evidence = corrected.log_evidence + math.log(modes.relabellings)
+    return corrected._replace(log_evidence=evidence), ()
 
 
 def doubt_modes(modes: Modes, sites: Sites) -> tuple[Doubt, ...]:

@@ -12,7 +12,7 @@ from ..natural import UNSETTLED
 from ..objective import Objective, Outcome
 
 BETTER = 0.5  # nats; a smaller gain may be the noise of two estimates
-_HEAT = 24  # steps, after which a start that has lost is dropped
+_HEAT, _TRIAL = 24, 4  # steps, after which a start that has lost, or a moved scale, is dropped
 _IN_REACH, _HOPE = 12.0, 4  # nats behind, and repeats of its last gain, that a start may make up
 _APART = 3.0  # SDs; closer means may be two fits of one skewed mode
 _WIDER = 5.0  # times; two fits of one mode differ less in width
@@ -63,17 +63,34 @@ class Fitter:
         hasty: bool = False,
     ) -> Fit:
         """:param like: gives the model's own parameters."""
+        return self.scored(self._unscored_fit(like, start, steps, pinned, hasty))
+
+    def race(self, best: Fit, start: Gaussian, pinned: int | None = None) -> Fit:
+        """A fit that goes on past its first steps only if it may yet matter beside ``best``."""
+        fit = self.fit(best, start, _HEAT, pinned)
+        if fit.is_unsettled and _may_catch_up(fit.outcome.history, best.elbo):
+            return self.fit(fit, fit.q, hasty=True)
+        return fit
+
+    def trial(self, best: Fit, scale: int, value: float) -> Gaussian | None:
+        """Where the rest follow a scale to, if that is in reach of ``best``."""
+        loc = np.where(np.arange(best.q.dim) == scale, value, best.q.loc)
+        fit = self._unscored_fit(best, replace(best.q, loc=loc), _TRIAL, scale, False)
+        level = np.median(best.outcome.history[-_TRIAL:])
+        return fit.q if _may_catch_up(fit.outcome.history, level) else None
+
+    def _unscored_fit(
+        self, like: Fit, start: Gaussian, steps: int | None, pinned: int | None, hasty: bool
+    ) -> Fit:
         whole = np.append(start.loc, like.outcome.gaussian.loc[start.dim :])
         outcome = self._refit(replace(start, loc=whole), steps, pinned, hasty)
         if outcome.trouble == INTERRUPTED:
             raise KeyboardInterrupt
-        return self.scored(self.unscored(outcome))
+        return self.unscored(outcome)
 
-    def race(self, best: Fit, start: Gaussian) -> Fit:
-        """A fit that goes on past its first steps only if it may yet matter beside ``best``."""
-        fit = self.fit(best, start, _HEAT)
-        if not fit.is_unsettled:
-            return fit
-        *_, earlier, later = map(np.median, np.array_split(fit.outcome.history, 4))
-        hope = max(fit.elbo, later) + _HOPE * max(later - earlier, 0)
-        return self.fit(fit, fit.q, hasty=True) if hope > best.elbo - _IN_REACH else fit
+
+def _may_catch_up(history: list[float], level: float) -> bool:
+    if len(history) < _TRIAL:
+        return False
+    *_, earlier, later = map(np.median, np.array_split(history, _TRIAL))
+    return later + _HOPE * max(later - earlier, 0) > level - _IN_REACH

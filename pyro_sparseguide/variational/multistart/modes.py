@@ -1,5 +1,7 @@
 """Look past the first optimum: keep the best mode, and list the others."""
 
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,11 +13,13 @@ from ...model.layout import Layout
 from ...progress import is_interrupt
 from ..choice import INTERRUPTED
 from ..objective import Outcome
+from .climbs import Screen
 from .findings import LEAST_LOG_MASS, Modes, Rival
 from .fits import BETTER, Fit, Fitter
+from .plateaus import lost_mass, other_scales
+from .priors import Priors
 from .probes import Change, Probes
 from .ridges import off_ridges
-from .starts import Screen
 from .symmetry import Symmetries
 
 _MOST_COORDINATES = 30_000  # dozens of points are held at once, which a larger model cannot spare
@@ -27,12 +31,11 @@ _TINY = 16  # coordinates; these get a second batch, since one can miss even tha
 _MOST_FITS = 5  # from the climbs' ends; each that stays in the race costs a whole fit
 _PROBE_WORK, _PROBES_PER_STEP = 5e7, 6  # any model's probes, or gradients for each step of the fit
 _MOST_PROBINGS = 3  # each from a better mode than the last
-_CLEARLY_BETTER = (
-    3.0  # nats; for less, a fit that has converged is not given up for one that failed
-)
+_MOST_TRIALS = 4  # of scales; each costs a few steps
+_MOST_CHANGES, _MOST_RIVALS = 2, 7  # changes combine, and every mode costs a run of chains
+_NOTABLE = math.log(0.05)  # a lighter mode that cannot be listed is worth no warning
+_CLEARLY_BETTER = 3.0  # nats; for less, a sound fit is not given up for one that failed
 _NEAR = 3.0  # SDs; a start this close to a fit would end in it
-
-Starts = Callable[[np.ndarray], np.ndarray]
 
 
 class ModeSearch:
@@ -47,12 +50,11 @@ class ModeSearch:
         self._unlisted: list[np.ndarray] = []
 
     def run(
-        self, first: Outcome, centre: np.ndarray, starts: Starts, skipped: str
+        self, first: Outcome, priors: Callable[[np.ndarray], Priors], skipped: str
     ) -> tuple[Outcome, Modes]:
         """The best optimum found, and what is known of the others.
 
-        :param centre: the default start.
-        :param starts: gives starting points that differ in the coordinates of a mask.
+        :param priors: gives those of the coordinates in a mask.
         :param skipped: a reason to do no more than count relabellings.
         """
         self._fits = [home := self._fitter.unscored(first)]
@@ -66,9 +68,12 @@ class ModeSearch:
             with np.errstate(all="ignore"):
                 self._symmetries = Symmetries(home.held, self._layout, home.q)
                 if not skipped:
+                    self._priors = priors(home.held.globals | (home.q.dim <= _FEW))
                     self._fits = [off_ridges(self._fitter, home, self._hasty)]
-                    self._climb(starts, len(first.history))
-                    skipped = self._probe(centre, len(first.history))
+                    self._climb(len(first.history))
+                    self._move_scales()
+                    skipped = self._probe(len(first.history))
+                    self._combine()
                     self._finish(home)
                 return self._fits[0].outcome, self._findings(skipped)
         except (KeyboardInterrupt, SystemError) as error:
@@ -76,7 +81,7 @@ class ModeSearch:
                 raise
             return replace(self._fits[0].outcome, trouble=INTERRUPTED), Modes(skipped=INTERRUPTED)
 
-    def _climb(self, starts: Starts, taken: int) -> None:
+    def _climb(self, taken: int) -> None:
         """Fit from the summits of other starts. The first fit has ``taken`` so many steps."""
         _, held, q, _ = self._fits[0]
         few = q.dim <= _FEW
@@ -84,7 +89,7 @@ class ModeSearch:
         least = _CLIMB_OF_FEW if few else _LEAST_CLIMB
         steps = int(np.clip(taken * _WORK_PER_STEP / screen.work, least, _LONGEST_CLIMB))
         for done in range(_TINY_ROUNDS if q.dim <= _TINY else _MOST_ROUNDS if few else 1):
-            screen.climb_from(starts(held.globals | few), steps)
+            screen.climb_from(self._priors.starts(), steps)
             if not screen.is_rugged and (done or q.dim > _TINY):
                 break
         left = _MOST_FITS
@@ -97,44 +102,84 @@ class ModeSearch:
             elif len(rivals := self._rivals()) > 1:  # where several had mass, so may the rest
                 self._unlisted += [rival.coordinates for rival in rivals]
 
-    def _probe(self, centre: np.ndarray, taken: int) -> str:
+    def _move_scales(self) -> None:
+        _, held, q, _ = home = self._fits[0]
+        for scale, value in itertools.islice(other_scales(held, q, self._priors), _MOST_TRIALS):
+            if (start := self._fitter.trial(home, scale, value)) is not None:
+                self._enter(start, scale)
+
+    def _probe(self, taken: int) -> str:
         """Fit or list the modes that differ in few coordinates. Returns why not all, if so."""
-        for _ in range(_MOST_PROBINGS):
+        for probing in range(_MOST_PROBINGS):
             _, held, q, _ = self._fits[0]
             work = max(_PROBE_WORK, _PROBES_PER_STEP * taken * held.work)
-            probes = Probes(held, q, self._graph, centre, work)
-            changes = probes.changes()
-            better = [c for c in changes if c.log_mass > BETTER and not self._covers(q, c)]
-            if better or len(changes) == 1 and not self._covers(q, changes[0]):
-                self._enter(_changed(q, better or changes))
+            probes = Probes(held, q, self._graph, self._priors.peak, work)
+            changes = [change for change in probes.changes() if not self._covers(change)]
+            better = [change for change in changes if change.log_mass > _CLEARLY_BETTER]
+            if better and probing + 1 < _MOST_PROBINGS:
+                self._enter(_changed(q, better))
             if self._fits[0].q is q:
                 break
-        # Modes in separate coordinates combine, so a list can hold those of only one.
-        self._unlisted += [c.coordinates for c in changes if not self._covers(q, c)]
+        if len(changes) > _MOST_CHANGES:
+            changes = [change for change in changes if change.log_mass > _NOTABLE]
+        if len(changes) > _MOST_CHANGES:
+            self._unlisted += [change.coordinates for change in changes]
+        else:
+            for change in changes:
+                self._list(_changed(q, [change]), change.log_mass)
         return "" if probes.complete else "probing every coordinate would cost more than the fit"
 
-    def _covers(self, q: Gaussian, change: Change) -> bool:
-        """Whether a fit other than ``q``, or a relabelling, already has the changed values."""
-        own, start = change.coordinates, _changed(q, [change])
-        for fit in self._fits:
-            loc = self._symmetries.aligned(start.loc, fit.q)
-            near = (np.abs(loc - fit.q.loc) < _NEAR * fit.q.sd)[own].all()
-            if fit.q is q:
-                near &= not np.array_equal(loc, start.loc)
-            if near:
+    def _covers(self, change: Change) -> bool:
+        """Whether a rival, or a relabelling, already has the changed values."""
+        best, own = self._fits[0], change.coordinates
+        start = _changed(best.q, [change])
+        if not np.array_equal(loc := self._symmetries.aligned(start.loc, best.q), start.loc):
+            if (np.abs(loc - best.q.loc) < _NEAR * best.q.sd).all():
                 return True
-        return False
+        changed = best._replace(q=start)
+        return any(
+            np.isin(own, rival.coordinates).any()
+            and not np.isin(own, self._differences(changed, best._replace(q=rival.gaussian))).any()
+            for rival in self._rivals()
+        )
+
+    def _list(self, q: Gaussian, log_mass: float) -> None:
+        """Add a mode unfitted, since steps from a slab would fall into its spike, or pass over it."""
+        self._fits[0] = best = self._fitter.scored(self._fits[0])
+        self._fits.append(best._replace(q=q, elbo=best.elbo + log_mass))
+
+    def _combine(self) -> None:
+        """Two modes that differ from the best in separate coordinates suggest a third."""
+        _, held, q, _ = self._fits[0]
+        pairs = list(itertools.combinations(rivals := self._rivals(), 2))
+        while pairs and not self._unlisted:
+            a, b = pairs.pop()
+            if np.isin(a.coordinates, b.coordinates).any():
+                continue
+            loc = a.gaussian.loc + b.gaussian.loc - q.loc
+            loc[a.coordinates], loc[b.coordinates] = (x.gaussian.loc[x.coordinates] for x in (a, b))
+            widening = np.ones(q.dim)
+            widening[b.coordinates] = (b.gaussian.sd / a.gaussian.sd)[b.coordinates]
+            both = self._fits[0]._replace(q=_widened(a.gaussian, loc, widening))
+            heights = held.density.value(np.stack([loc, q.loc, a.gaussian.loc, b.gaussian.loc]))
+            log_mass = a.log_mass + b.log_mass + heights @ [1, 1, -1, -1]
+            if log_mass > LEAST_LOG_MASS and all(len(self._differences(both, f)) for f in self._fits):
+                self._list(both.q, log_mass)
+                new = Rival(both.q, log_mass, np.append(a.coordinates, b.coordinates))
+                pairs, rivals = pairs + [(new, rival) for rival in rivals], [*rivals, new]
+            if len(rivals) > _MOST_RIVALS:
+                self._unlisted += [rival.coordinates for rival in rivals]
 
     def _is_known(self, loc: np.ndarray) -> bool:
         gaps = ((self._symmetries.aligned(loc, f.q) - f.q.loc) / f.q.sd for f in self._fits)
         return any(np.abs(gap).max() < _NEAR for gap in gaps)
 
-    def _enter(self, start: Gaussian) -> None:
+    def _enter(self, start: Gaussian, pinned: int | None = None) -> None:
         """Fit from a start, and put the result in its place among the modes."""
         fits = self._fits
         fits[0] = best = self._fitter.scored(fits[0])
         start = replace(start, loc=self._symmetries.aligned(start.loc, best.q))
-        new = self._fitter.race(best, start)
+        new = self._fitter.race(best, start, pinned)
         if new.elbo > best.elbo + LEAST_LOG_MASS:  # two places on one ridge are not two modes
             new = off_ridges(self._fitter, new, hasty=True)
         failed = new.outcome.trouble and not new.is_unsettled
@@ -156,9 +201,12 @@ class ModeSearch:
             self._fits[0] = self._fitter.fit(best, best.q)
 
     def _rivals(self) -> list[Rival]:
-        best, *others = self._fits
-        found = (Rival(f.q, f.elbo - best.elbo, self._differences(f, best)) for f in others)
-        heavy = (r for r in found if r.log_mass > LEAST_LOG_MASS and len(r.coordinates))
+        (best, *others), heavy = self._fits, []
+        for fit in others:
+            if len(moved := self._differences(fit, best)):
+                lost = [lost_mass(f.held, f.q, self._priors, moved) for f in (fit, best)]
+                if (log_mass := fit.elbo - best.elbo + max(lost[0] - lost[1], 0)) > LEAST_LOG_MASS:
+                    heavy.append(Rival(fit.q, log_mass, moved))
         return sorted(heavy, key=lambda rival: -rival.log_mass)
 
     def _findings(self, skipped: str) -> Modes:
@@ -171,4 +219,8 @@ def _changed(q: Gaussian, changes: list[Change]) -> Gaussian:
     loc, widening = q.loc.copy(), np.ones(q.dim)
     for change in changes:
         loc[change.coordinates], widening[change.coordinates] = change.loc, change.widening
+    return _widened(q, loc, widening)
+
+
+def _widened(q: Gaussian, loc: np.ndarray, widening: np.ndarray) -> Gaussian:
     return Gaussian(loc, q.pattern, q.values / widening[q.pattern.row_coordinates])

@@ -4,6 +4,7 @@ Coordinates that share no term are moved together, since each one's gradient is 
 the gradients suggest is weighed by the density itself, one change at a time.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,8 +16,8 @@ from scipy.sparse.csgraph import connected_components
 from ...linalg.gaussian import Gaussian, chunks
 from ...structure.colouring import Colouring
 from ..objective import Objective
+from .climbs import Screen
 from .findings import LEAST_LOG_MASS
-from .starts import Screen
 
 _REACHES = 2.5 * 2.3 ** np.arange(7)  # SDs; a coarser grid steps over the near side of a mode
 _FARTHEST = 1e9  # SDs, for a rise that outlasts the grid
@@ -27,6 +28,7 @@ _SPIKE_FOOT = 4.0  # of its own SDs, where a spike has sunk into its surrounding
 _DIP = 1.5  # nats; chains cross a shallower valley, and a heavy tail has none
 _COPIES = 16  # of a batch of points that are to fit in a chunk of memory
 _LARGEST_BLOCK = 12  # coordinates; a larger block's climbs seldom end on a summit
+_BLOCK_STARTS, _SCATTER = 8, 1.5  # as many as one batch holds; in unconstrained units
 _BLOCK_STEPS = 25  # of those climbs; most are back at the fit after a few
 _BLOCK_APART = 4.0  # SDs; a block that ends nearer is on its way back
 
@@ -43,14 +45,15 @@ class Change(NamedTuple):
 class Probes:
     """
     :param graph: links the coordinates that share a term.
-    :param centre: the default start, at which a prior's spike would be.
+    :param peaks: where the priors may have spikes, besides at zero.
     :param work: what the probes may spend.
     """
 
     def __init__(
-        self, held: Objective, q: Gaussian, graph: sp.csr_array, centre: np.ndarray, work: float
+        self, held: Objective, q: Gaussian, graph: sp.csr_array, peaks: np.ndarray, work: float
     ) -> None:
-        self._held, self._q, self._graph, self._centre = held, q, graph, centre
+        self._held, self._q, self._graph = held, q, graph
+        self._peaks = np.stack([np.zeros(q.dim), peaks])
         self._sd = held.conditional_sd(q)
         self._left = self._allowed = work / held.work  # evaluations
         self._height = held.density.value(q.loc[None])[0]
@@ -69,25 +72,31 @@ class Probes:
     def _of_coordinates(self) -> Iterator[Change]:
         colours = Colouring(self._graph).colours
         grid = np.concatenate([_REACHES, -_REACHES])[:, None] * self._sd
-        hairs = self._centre - self._q.loc + np.outer([-_HAIR, _HAIR], self._sd)
-        moves, sizes = np.vstack([grid, hairs]), np.bincount(colours)
+        hairs = [self._peaks - self._q.loc + hair * self._sd for hair in (-_HAIR, _HAIR)]
+        moves, sizes = np.vstack([grid, *hairs]), np.bincount(colours)
         most = max(int(self._allowed // len(moves)), 1)
         self.complete &= len(sizes) <= most
         colours[~np.isin(colours, np.argsort(-sizes, kind="stable")[:most])] = -1
         slopes = self._slopes(moves, colours)
         self._left = self._allowed  # as much again, to weigh what shows
-        yield from self._spikes(np.sqrt(2 * _HAIR * self._sd / (slopes[-2] - slopes[-1])))
+        for peak, below, above in zip(self._peaks, *np.split(slopes[len(grid) :], 2)):
+            variance = 2 * _HAIR * self._sd / (below - above)
+            yield from self._spikes(peak + variance * (below + above) / 2, np.sqrt(variance))
         for side in np.split(np.arange(len(grid)), 2):
             yield from self._rises(grid[side], 1 + grid[side] * slopes[side], colours)
 
-    def _spikes(self, widths: np.ndarray) -> Iterator[Change]:
-        """Narrow peaks at the centre, over which a wide Gaussian's draws pass."""
-        some, ratios = np.flatnonzero(_SPIKE * widths < self._sd), widths / self._sd
-        tops = (Change(i, self._centre[i], ratios[i[0]], 0) for i in some[:, None])
-        for top in self._weighed(list(tops)):
-            foot = _SPIKE_FOOT * widths[top.coordinates]
-            feet = self._heights([top._replace(loc=top.loc + move) for move in (-foot, foot)])
-            if feet.max() + math.log(top.widening) < top.log_mass - _DIP:
+    def _spikes(self, places: np.ndarray, widths: np.ndarray) -> Iterator[Change]:
+        """Narrow peaks, over which a wide Gaussian's draws pass."""
+        q, sd = self._q, self._sd
+        some = np.flatnonzero(_SPIKE * widths < sd)
+        # What the Gaussian expects to be gained when the other coordinates follow.
+        gains = (places - q.loc) ** 2 * (sd**-2 - q.sd**-2) / 2 + np.log(sd / q.sd)
+        tops = [Change(np.array([i]), places[[i]], widths[i] / sd[i], gains[i]) for i in some]
+        for top in self._weighed(tops):
+            (i,) = top.coordinates
+            locs = top.loc + _SPIKE_FOOT * widths[i] * np.array([[0], [-1], [1]])
+            height, *feet = self._heights([top._replace(loc=loc) for loc in locs])
+            if max(feet) < height - _DIP:
                 yield top
 
     def _rises(self, grid: np.ndarray, slopes: np.ndarray, colours: np.ndarray) -> Iterator[Change]:
@@ -122,7 +131,7 @@ class Probes:
                 yield top
 
     def _of_blocks(self) -> Iterator[Change]:
-        """Climb all blocks at once, from their values rotated and reflected."""
+        """Climb all blocks at once, from their values exchanged, reflected and scattered."""
         held, q, local = self._held, self._q, np.flatnonzero(~self._held.globals)
         labels = connected_components(self._graph[local][:, local], directed=False)[1]
         sizes = np.bincount(labels, minlength=1)
@@ -133,11 +142,12 @@ class Probes:
         members, labels = local[order], labels[order]
         heads, size = np.searchsorted(labels, labels), sizes[labels]
         place = np.arange(len(members)) - heads
-        starts = np.tile(q.loc, (4, 1))
-        starts[0, members] = q.loc[members[heads + (place + 1) % size]]
-        starts[1, members] = q.loc[members[heads + (place - 1) % size]]
-        starts[2, members] = q.loc[members[heads + size - 1 - place]]
-        starts[3, members] = -q.loc[members]
+        starts = np.tile(q.loc, (_BLOCK_STARTS, 1))
+        starts[:, members] += _SCATTER * held.rng.standard_normal((_BLOCK_STARTS, len(members)))
+        starts[0, members] = -q.loc[members]
+        for start, (a, b) in zip(starts[1:], itertools.combinations(range(min(size.max(), 4)), 2)):
+            other = np.where(b < size, np.select([place == a, place == b], [b, a], place), place)
+            start[members] = q.loc[members[heads + other]]
         tops = dict[tuple[int, bytes], Change]()
         for end in Screen(held, q, thorough=False).climb_locals(starts, _BLOCK_STEPS):
             shifts = (end - q.loc) / q.sd / _BLOCK_APART
@@ -163,9 +173,9 @@ class Probes:
         return slopes
 
     def _weighed(self, tops: list[Change]) -> Iterator[Change]:
-        """Those that have real mass, with that mass."""
+        """Those that have real mass, once their heights and widths are counted."""
         for top, height in zip(tops, self._heights(tops)):
-            if (mass := height + math.log(top.widening)) > LEAST_LOG_MASS:
+            if (mass := top.log_mass + height + math.log(top.widening)) > LEAST_LOG_MASS:
                 yield top._replace(log_mass=mass)
 
     def _heights(self, changes: list[Change]) -> np.ndarray:

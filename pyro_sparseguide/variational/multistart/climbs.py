@@ -1,22 +1,17 @@
-"""Other starting points, drawn from the priors and screened in one batch."""
+"""Climb from many starting points in one batch, to see which deserve a fit."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ...linalg.gaussian import Gaussian
 from ...linalg.triangular import multiply
-from ...model.layout import Layout, Site
 from ..objective import Objective
 from .quasi_newton import Memory, dot
 
-_DRAWS = 48  # starts that are looked at; with fewer, a prior's median is too rough a centre
 _BATCH = 8  # points in a step of the climbs, which cost little more than one
 _WORK_PER_COORDINATE, _OVERHEAD = 20, 3e4  # what a step costs beside its gradients
-_MOST_SITES = 32  # drawing from every prior of a long loop would cost more than the fit
-_SPREAD = 1.5  # unconstrained units; a vague prior's own draws are too far out to climb from
 _MEMORY = 8
 _SUFFICIENT_RISE = 1e-3  # of what the slope promises, so that a climb cannot bounce
 _LONGEST_LOG_STEP = 1.0  # a longer one hops over the modes that are being looked for
@@ -24,54 +19,9 @@ _SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet a
 _EASY_CLIMB = 20  # steps; where climbs wind for longer, a whole batch can miss the best mode
 _VERY_FEW = 16  # coordinates; in more, a long climb is no sign of anything
 _HOPS = np.array([10.0, 25.0, 60.0])  # SDs; a side lobe of a sharp peak is tens of them away
-_MOST_CROSSED = 2  # of a batch; the rest must come from afar
 _NEAR = 3.0  # SDs; a climb that comes this close to another would end with it
 _MARGIN = 8.0  # nats of density that a wider mode may make up for with its volume
 _DIP = 0.5  # nats; with no such dip between them, two points are on one slope
-
-
-def draw_starts(
-    layout: Layout,
-    latents: Iterable[dict[str, Any]],
-    default: np.ndarray,
-    varied: np.ndarray,
-    globals_: np.ndarray,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """The priors' centres, then draws: half from the priors, and half from near their centres.
-
-    :param latents: the sites of a run at the ``default`` start.
-    :param varied: a mask of the coordinates whose priors are asked. Others stay near the default.
-    :param globals_: a mask. The priors of the rest were read with these at the default, which may
-        be absurd, so the first start and some others leave the rest at the default too.
-    """
-    noise = rng.standard_normal((_DRAWS, len(default)))
-    draws = default + np.where(varied, _SPREAD, 1 / _SPREAD) * noise
-    centre = default.copy()
-    chosen = [n for n in latents if varied[layout[n["name"]].coordinates].any()]
-    for node in chosen[:_MOST_SITES]:
-        site = layout[node["name"]]
-        own = _prior_draws(site, node["fn"])
-        if own is not None:
-            low, middle, high = np.sort(own, 0)[[_DRAWS // 6, _DRAWS // 2, -1 - _DRAWS // 6]]
-            if not site.is_real:  # there the default is the prior's mean already
-                centre[site.coordinates] = middle
-            spread = np.minimum((high - low) / 2, _SPREAD)
-            own[::2] = centre[site.coordinates] + spread * noise[::2, site.coordinates]
-            draws[:, site.coordinates] = own
-    draws[0] = draws[2] = centre
-    if globals_.any():
-        draws[::4] = np.where(globals_, draws[::4], default)
-    return np.where(np.isfinite(draws), draws, default)
-
-
-def _prior_draws(site: Site, prior: Any) -> np.ndarray | None:
-    try:
-        with torch.no_grad():
-            free = site.transform.inv(prior.sample((_DRAWS,)))
-        return free.double().reshape(_DRAWS, site.size).numpy()
-    except (NotImplementedError, RuntimeError, ValueError):  # improper, or with no sampler
-        return None
 
 
 def _choose(
@@ -118,7 +68,7 @@ class Screen:
     def climb_from(self, starts: np.ndarray, steps: int) -> None:
         """:param starts: the first is the centre of the others."""
         q, count = self._q, self._climbs - (not self._ends)
-        starts = starts[: _DRAWS * self._climbs // _BATCH]
+        starts = starts[: len(starts) * self._climbs // _BATCH]
         if not self._ends:  # a mode's commonest twin is its reflection
             starts[1] = -q.loc
             starts[1, self._objective.logarithms] = q.loc[self._objective.logarithms]
@@ -156,21 +106,6 @@ class Screen:
                 known.append(end)
                 yield self._q.place(end.white)
                 bar = np.fmax(bar, self._height(best()[None])[0])
-
-    def _crossed(self, starts: np.ndarray) -> np.ndarray:
-        """The best of the climbs' ends with one coordinate taken from a start, where that gains.
-
-        Among many narrow peaks, as of a frequency, a start's height tells only of its other
-        coordinates.
-        """
-        ends = sorted(self._ends, key=lambda end: -end.height)[:_BATCH]
-        count, dim = len(starts) * self._q.dim, self._q.dim
-        rows, bases = np.arange(count), np.arange(count) // dim % len(ends)
-        points = self._q.place(np.array([end.white for end in ends]))[bases]
-        points[rows, rows % dim] = starts.ravel()
-        heights = self._height(points)
-        gained = np.flatnonzero(heights > np.array([end.height for end in ends])[bases])
-        return points[gained[np.argsort(-heights[gained])[:_MOST_CROSSED]]]
 
     def _hops(self) -> np.ndarray:
         """Starts around the highest summit, which may be a side lobe of a higher one."""
