@@ -20,6 +20,10 @@ from ..weighted import WeightedDraws
 from .correction import Corrected, correct
 from .verdict import Cause, Doubt
 
+#: Modes so many SDs apart claim as if no narrower than this part of the gap. The border then lies
+#: in the valley, and not on the shoulder of a narrow, skewed mode.
+_SEPARATE, _VALLEY = 3.0, 8.0
+
 
 def correct_modes(
     space: Space, modes: Modes, report: Report
@@ -58,11 +62,15 @@ def doubt_modes(modes: Modes, sites: Sites) -> tuple[Doubt, ...]:
 
 
 def _claims(fits: Sequence[Rival], k: int, points: np.ndarray) -> np.ndarray:
-    differing, claims = np.unique(np.concatenate([fit.coordinates for fit in fits])), []
-    for q, log_mass, _ in fits:
-        white = (points[:, differing] - q.loc[differing]) / q.sd[differing]
-        claims.append(log_mass - (white**2 / 2 + np.log(q.sd[differing])).sum(1))
-    return np.argmax(claims, 0) == k
+    differing = np.unique(np.concatenate([fit.coordinates for fit in fits]))
+    locs = np.array([q.loc[differing] for q, *_ in fits])
+    sds = np.array([q.sd[differing] for q, *_ in fits])
+    gaps = np.abs(locs[:, None] - locs)
+    gaps[gaps < _SEPARATE * (sds[:, None] + sds)] = np.inf
+    sds = np.maximum(sds, np.nan_to_num(gaps.min(1), posinf=0) / _VALLEY)
+    white = (points[:, None, differing] - locs) / sds
+    claims = [fit.log_mass for fit in fits] - (white**2 / 2 + np.log(sds)).sum(-1)
+    return claims.argmax(1) == k
 
 
 def _mixture(parts: list[Corrected]) -> Corrected:

@@ -18,7 +18,10 @@ _LONGEST_LOG_STEP = 1.0  # a longer one hops over the modes that are being looke
 _SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
 _EASY_CLIMB = 20  # steps; where climbs wind for longer, a whole batch can miss the best mode
 _VERY_FEW = 16  # coordinates; in more, a long climb is no sign of anything
-_HOPS = np.array([10.0, 25.0, 60.0])  # SDs; a side lobe of a sharp peak is tens of them away
+_ROUGH_SCAN, _FINE_SCAN = 32, 512  # points along a coordinate, among whose peaks no climb passes
+_ZOOM = 16  # of a further scan about the highest end, which may be a side lobe
+_MANY_PEAKS = 4  # in a rough scan; climbs from the priors find fewer by themselves
+_SCANNED_ENDS = 3  # the highest; a peak shows only if the other coordinates are nearly right
 _NEAR = 3.0  # SDs; a climb that comes this close to another would end with it
 _MARGIN = 8.0  # nats of density that a wider mode may make up for with its volume
 _DIP = 0.5  # nats; with no such dip between them, two points are on one slope
@@ -63,6 +66,7 @@ class Screen:
         self.work = points * (objective.work + _WORK_PER_COORDINATE * q.dim) + _OVERHEAD
         #: Whether some climb met another summit, or was slow in very few coordinates.
         self.is_rugged = False
+        self._jagged: np.ndarray | None = None  # the coordinates with many peaks, once scanned
         self._ends: list[_End] = []  # the first is the fit's own
 
     def climb_from(self, starts: np.ndarray, steps: int) -> None:
@@ -70,11 +74,10 @@ class Screen:
         q, count = self._q, self._climbs - (not self._ends)
         starts = starts[: len(starts) * self._climbs // _BATCH]
         if not self._ends:  # a mode's commonest twin is its reflection
-            starts[1] = -q.loc
-            starts[1, self._objective.logarithms] = q.loc[self._objective.logarithms]
+            starts[1] = self._reflected(q.loc)
         first = [] if self._ends else [0, 1, 2]
-        if self.is_rugged and q.dim <= _VERY_FEW:
-            near = self._hops()
+        if self._ends and q.dim <= _VERY_FEW:
+            near = self._scan(starts)
             starts, first = np.vstack([near, starts]), list(range(len(near)))
         heights = self._height(starts)
         heights[~np.isfinite(heights)] = -np.inf
@@ -107,11 +110,43 @@ class Screen:
                 yield self._q.place(end.white)
                 bar = np.fmax(bar, self._height(best()[None])[0])
 
-    def _hops(self) -> np.ndarray:
-        """Starts around the highest summit, which may be a side lobe of a higher one."""
-        top = max(self._ends, key=lambda end: end.height)
-        noise = self._objective.rng.standard_normal((len(_HOPS), self._q.dim))
-        return self._q.place(top.white + _HOPS[:, None] * noise)
+    def _scan(self, starts: np.ndarray) -> np.ndarray:
+        """The best points on lines through the highest ends, along coordinates with many peaks.
+
+        Among narrow peaks, as of a frequency, a start's height says little of the summit above it.
+        """
+        ends = sorted(self._ends, key=lambda end: -end.height)[:_SCANNED_ENDS]
+        bases, low = self._q.place(np.array([end.white for end in ends])), starts.min(0)
+        span, shift = starts.max(0) - low, self._objective.rng.random()
+        if self._jagged is None:  # through a start too, as the fit may have switched a term off
+            grid = low + np.linspace(0, 1, _ROUGH_SCAN)[:, None] * span
+            both, along = np.stack([bases[0], starts[-1]]), np.arange(len(low))
+            rises = np.diff(self._lines(both, along, grid)[1])
+            peaks = ((rises[..., :-1] > _DIP) & (rises[..., 1:] < -_DIP)).sum(-1)
+            self._jagged = along[peaks.max(0) >= _MANY_PEAKS]
+        if not len(self._jagged):
+            return bases[:0]
+        self.is_rugged = True
+        shares = (np.arange(_FINE_SCAN)[:, None] + shift) / _FINE_SCAN
+        grid = np.vstack([low + shares * span, bases[0] + (shares[::4] - 0.5) * span / _ZOOM])
+        bases = np.vstack([bases, self._reflected(bases[0])])
+        points, heights = (np.concatenate(x) for x in self._lines(bases, self._jagged, grid))
+        best = np.argsort(-heights.max(1), kind="stable")[: _BATCH // 2]
+        return points[best, heights.argmax(1)[best]]
+
+    def _lines(
+        self, bases: np.ndarray, along: np.ndarray, grid: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each base, with each of some coordinates taken from each row; and their heights."""
+        moved = along[:, None, None] == np.arange(self._q.dim)
+        points = np.where(moved, grid, bases[:, None, None])
+        heights = np.fmax(self._height(points.reshape(-1, self._q.dim)), -np.inf)
+        return points, heights.reshape(points.shape[:-1])
+
+    def _reflected(self, place: np.ndarray) -> np.ndarray:
+        mirror = -place
+        mirror[self._objective.logarithms] *= -1
+        return mirror
 
     def _climb(self, white: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row backtracks by itself. Returns where they end, how high, and which are on top."""

@@ -26,7 +26,7 @@ _MOST_COORDINATES = 30_000  # dozens of points are held at once, which a larger 
 _WORK_PER_STEP = 1.5e5  # of screening, for each step of the first fit: about a tenth of its cost
 _LEAST_CLIMB, _LONGEST_CLIMB = 10, 100  # steps; a shorter climb gets nowhere
 _FEW, _CLIMB_OF_FEW = 64, 40  # so few coordinates are climbed whatever it costs: ODEs, mixtures
-_MOST_ROUNDS, _TINY_ROUNDS = 3, 8  # among several modes, one batch of climbs often misses the best
+_MOST_ROUNDS = 4  # among several modes, one batch of climbs often misses the best
 _TINY = 16  # coordinates; these get a second batch, since one can miss even that there are others
 _MOST_FITS = 5  # from the climbs' ends; each that stays in the race costs a whole fit
 _PROBE_WORK, _PROBES_PER_STEP = 5e7, 6  # any model's probes, or gradients for each step of the fit
@@ -88,7 +88,7 @@ class ModeSearch:
         screen = Screen(held, q, thorough=few)
         least = _CLIMB_OF_FEW if few else _LEAST_CLIMB
         steps = int(np.clip(taken * _WORK_PER_STEP / screen.work, least, _LONGEST_CLIMB))
-        for done in range(_TINY_ROUNDS if q.dim <= _TINY else _MOST_ROUNDS if few else 1):
+        for done in range(_MOST_ROUNDS if few else 1):
             screen.climb_from(self._priors.starts(), steps)
             if not screen.is_rugged and (done or q.dim > _TINY):
                 break

@@ -56,7 +56,10 @@ class Probes:
         self._peaks = np.stack([np.zeros(q.dim), peaks])
         self._sd = held.conditional_sd(q)
         self._left = self._allowed = work / held.work  # evaluations
-        self._height = held.density.value(q.loc[None])[0]
+        # A global is weighed with the locals spread out, or a funnel's neck would pass for a mode.
+        blur = q.place(held.noise(1) * ~held.globals) - q.loc
+        self._bases = q.loc + np.vstack([np.zeros(q.dim), blur * ~held.globals])
+        self._levels = held.density.value(self._bases)
         #: Whether the work sufficed.
         self.complete = True
 
@@ -184,8 +187,13 @@ class Probes:
         self._left -= count
         self.complete &= count == len(changes)
         for some in chunks(count, _COPIES * self._q.dim):
-            points = np.tile(self._q.loc, (some.stop - some.start, 1))
-            for point, change in zip(points, changes[some]):
+            dense = np.array([self._held.globals[x.coordinates[0]] for x in changes[some]])
+            owners = np.append(np.arange(len(dense)), np.flatnonzero(dense))
+            bases = np.append(dense, np.full(dense.sum(), 2))
+            points = self._bases[bases]
+            for point, owner in zip(points, owners):
+                change = changes[some.start + owner]
                 point[change.coordinates] = change.loc
-            heights[some] = self._held.density.value(points) - self._height
+            rises = self._held.density.value(points) - self._levels[bases]
+            heights[some] = np.bincount(owners, rises) / (1 + dense)
         return heights
