@@ -20,9 +20,10 @@ from ..weighted import WeightedDraws
 from .correction import Corrected, correct
 from .verdict import Cause, Doubt
 
-#: Modes so many SDs apart claim as if no narrower than this part of the gap. The border then lies
-#: in the valley, and not on the shoulder of a narrow, skewed mode.
-_SEPARATE, _VALLEY = 3.0, 8.0
+#: A mode claims as if it were no narrower than this part of the gap to the next. The border then
+#: lies in the valley, and not on the shoulder of a narrow, skewed mode.
+_VALLEY = 1 / 8
+_CLEAR = 5.0  # nats below a mode's mass; with more of the next one halfway, there is no valley
 
 
 def correct_modes(
@@ -63,14 +64,15 @@ def doubt_modes(modes: Modes, sites: Sites) -> tuple[Doubt, ...]:
 
 def _claims(fits: Sequence[Rival], k: int, points: np.ndarray) -> np.ndarray:
     differing = np.unique(np.concatenate([fit.coordinates for fit in fits]))
-    locs = np.array([q.loc[differing] for q, *_ in fits])
-    sds = np.array([q.sd[differing] for q, *_ in fits])
-    gaps = np.abs(locs[:, None] - locs)
-    gaps[gaps < _SEPARATE * (sds[:, None] + sds)] = np.inf
-    sds = np.maximum(sds, np.nan_to_num(gaps.min(1), posinf=0) / _VALLEY)
+    locs = np.array([fit.gaussian.loc[differing] for fit in fits])
+    sds = np.array([fit.gaussian.sd[differing] for fit in fits])
+    masses = np.array([fit.log_mass for fit in fits])
+    gaps = np.abs(locs[:, None] - locs)  # (mode, other mode, coordinate)
+    clear = masses[:, None] - (gaps / 2 / sds) ** 2 / 2 < masses[:, None, None] - _CLEAR
+    nearest = np.where(clear, gaps, np.inf).min(1)
+    sds = np.maximum(sds, _VALLEY * np.where(clear.any(1), nearest, 0))
     white = (points[:, None, differing] - locs) / sds
-    claims = [fit.log_mass for fit in fits] - (white**2 / 2 + np.log(sds)).sum(-1)
-    return claims.argmax(1) == k
+    return (masses - (white**2 / 2 + np.log(sds)).sum(-1)).argmax(1) == k
 
 
 def _mixture(parts: list[Corrected]) -> Corrected:

@@ -20,6 +20,7 @@ _EASY_CLIMB = 20  # steps; where climbs wind for longer, a whole batch can miss 
 _VERY_FEW = 16  # coordinates; in more, a long climb is no sign of anything
 _ROUGH_SCAN, _FINE_SCAN = 32, 512  # points along a coordinate, among whose peaks no climb passes
 _ZOOM = 16  # of a further scan about the highest end, which may be a side lobe
+_RIPPLE = 1e-4  # nats; the fit may have all but switched off the term that has the peaks
 _MANY_PEAKS = 4  # in a rough scan; climbs from the priors find fewer by themselves
 _SCANNED_ENDS = 3  # the highest; a peak shows only if the other coordinates are nearly right
 _NEAR = 3.0  # SDs; a climb that comes this close to another would end with it
@@ -102,8 +103,12 @@ class Screen:
 
         :param best: gives the mean of the best fit so far, which each place may change.
         """
-        known, bar = self._ends[:1], self._ends[0].height
-        for end in sorted(self._ends[1:], key=lambda end: -end.height):
+        own, mean = self._ends[0], self._q.loc
+        level = self._height(mean[None])[0]
+        if own.height > level + _MARGIN + len(mean):  # a peak that the Gaussian blurs
+            own = _End(0 * mean, level, True)
+        known, bar = [own], own.height
+        for end in sorted(self._ends, key=lambda end: -end.height):
             hopeful = end.height > bar - _MARGIN * end.arrived
             if hopeful and all(self._apart(end, other) for other in known):
                 known.append(end)
@@ -118,12 +123,11 @@ class Screen:
         ends = sorted(self._ends, key=lambda end: -end.height)[:_SCANNED_ENDS]
         bases, low = self._q.place(np.array([end.white for end in ends])), starts.min(0)
         span, shift = starts.max(0) - low, self._objective.rng.random()
-        if self._jagged is None:  # through a start too, as the fit may have switched a term off
-            grid = low + np.linspace(0, 1, _ROUGH_SCAN)[:, None] * span
-            both, along = np.stack([bases[0], starts[-1]]), np.arange(len(low))
-            rises = np.diff(self._lines(both, along, grid)[1])
-            peaks = ((rises[..., :-1] > _DIP) & (rises[..., 1:] < -_DIP)).sum(-1)
-            self._jagged = along[peaks.max(0) >= _MANY_PEAKS]
+        if self._jagged is None:
+            grid, along = low + np.linspace(0, 1, _ROUGH_SCAN)[:, None] * span, np.arange(len(low))
+            rises = np.diff(self._lines(bases[:1], along, grid)[1][0])
+            peaks = (rises[:, :-1] > _RIPPLE) & (rises[:, 1:] < -_RIPPLE)
+            self._jagged = along[peaks.sum(1) >= _MANY_PEAKS]
         if not len(self._jagged):
             return bases[:0]
         self.is_rugged = True
@@ -175,7 +179,7 @@ class Screen:
         return white, height, arrived
 
     def _apart(self, a: _End, b: _End) -> bool:
-        if np.abs(a.white - b.white).max() < _NEAR:
+        if np.abs(a.white - b.white).max() < _NEAR and abs(a.height - b.height) < _MARGIN + len(a.white):
             return False
         shares = np.linspace(0, 1, _BATCH + 2)[1:-1, None]
         between = self._height(self._q.place(shares * a.white + (1 - shares) * b.white))

@@ -31,6 +31,10 @@ class Fit(NamedTuple):
     def is_unsettled(self) -> bool:
         return self.outcome.trouble.startswith(UNSETTLED)
 
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.outcome.trouble) and not self.is_unsettled
+
     def differences(self, other: "Fit") -> np.ndarray:
         """The coordinates in which two fits cannot be of one mode, the most different first."""
         a, b = self.q, other.q

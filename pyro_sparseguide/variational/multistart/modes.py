@@ -144,9 +144,13 @@ class ModeSearch:
         )
 
     def _list(self, q: Gaussian, log_mass: float) -> None:
-        """Add a mode unfitted, since steps from a slab would fall into its spike, or pass over it."""
+        """Add a mode that is known to be there. It stays unfitted if steps lead out of it, as
+        from a slab into its spike."""
         self._fits[0] = best = self._fitter.scored(self._fits[0])
-        self._fits.append(best._replace(q=q, elbo=best.elbo + log_mass))
+        rough = best._replace(q=q, elbo=best.elbo + float(log_mass))
+        fit = self._fitter.fit(best, q, hasty=True)
+        stayed = np.isin(rough.differences(best), fit.differences(best)).all()
+        self._fits.append(fit if stayed and not fit.has_failed else rough)
 
     def _combine(self) -> None:
         """Two modes that differ from the best in separate coordinates suggest a third."""
@@ -171,8 +175,13 @@ class ModeSearch:
                 self._unlisted += [rival.coordinates for rival in rivals]
 
     def _is_known(self, loc: np.ndarray) -> bool:
-        gaps = ((self._symmetries.aligned(loc, f.q) - f.q.loc) / f.q.sd for f in self._fits)
-        return any(np.abs(gap).max() < _NEAR for gap in gaps)
+        """Whether a fit covers the point, and has not blurred a far higher peak there."""
+        for _, held, q, _ in self._fits:
+            if (np.abs(self._symmetries.aligned(loc, q) - q.loc) < _NEAR * q.sd).all():
+                there, here = held.density.value(np.stack([loc, q.loc]))
+                if not there > here + _CLEARLY_BETTER + q.dim:
+                    return True
+        return False
 
     def _enter(self, start: Gaussian, pinned: int | None = None) -> None:
         """Fit from a start, and put the result in its place among the modes."""
@@ -182,12 +191,11 @@ class ModeSearch:
         new = self._fitter.race(best, start, pinned)
         if new.elbo > best.elbo + LEAST_LOG_MASS:  # two places on one ridge are not two modes
             new = off_ridges(self._fitter, new, hasty=True)
-        failed = new.outcome.trouble and not new.is_unsettled
-        wins = new.elbo > best.elbo + (_CLEARLY_BETTER if failed else BETTER)
+        wins = new.elbo > best.elbo + (_CLEARLY_BETTER if new.has_failed else BETTER)
         others = [fit for fit in fits if len(self._differences(new, fit))]
         if wins:
             self._fits = [new, *others]
-        elif len(others) == len(fits) and not failed:
+        elif len(others) == len(fits) and not new.has_failed:
             fits.append(new)
 
     def _differences(self, fit: Fit, other: Fit) -> np.ndarray:
