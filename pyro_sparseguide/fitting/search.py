@@ -12,6 +12,7 @@ from ..model.prototype import init_to_centre
 from ..progress import Report, progress
 from ..variational.adadelta import AdadeltaFit
 from ..variational.choice import fit_natural, run_loop
+from ..variational.limits import Limits
 from ..variational.multistart import Modes
 from ..variational.multistart.fits import Fitter
 from ..variational.multistart.modes import ModeSearch
@@ -65,15 +66,16 @@ def _fit_and_search(
     layout, default = prototype.layout, prototype.start[: objective.latents]
     early = _only_starts_chains(study.request, objective)
 
-    def fit(start: Gaussian, steps: int | None, pinned: int | None, hasty: bool) -> Outcome:
-        steps = min(filter(None, (steps, most)), default=None)
-        return fit_natural(objective, start, found, steps, report, pinned, hasty or early)
+    def fit(start: Gaussian, limits: Limits, pinned: int | None) -> Outcome:
+        steps = min(filter(None, (limits.steps, most)), default=None)
+        limits = limits._replace(steps=steps, hasty=limits.hasty or early)
+        return fit_natural(objective, start, found, limits, report, pinned)
 
     def priors(varied: np.ndarray) -> Priors:
         dense = objective.globals[: objective.latents]
         return Priors(layout, prototype.latents, default, varied, dense, objective.rng)
 
-    first = fit(start, None, None, False)
+    first = fit(start, Limits(), None)
     graph = _links(start.pattern) if found is None else found.graph
     search = ModeSearch(Fitter(objective, fit), layout, graph, early)
     return search.run(first, priors, _reason_to_stay(study, first))

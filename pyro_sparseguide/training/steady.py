@@ -14,6 +14,7 @@ from ..model.state.dials import Dials
 from ..model.tracing import TracedModel
 from ..upstream.of_pyro import validates_by_default
 from ..variational.choice import natural_stepper, without_params
+from ..variational.limits import Limits
 from ..variational.natural import NaturalFit
 from ..variational.objective import Objective
 from ..variational.stepper import Stop
@@ -67,7 +68,7 @@ class Steady:
         #: Why the steps have ended without converging, if they have.
         self.trouble = ""
         if stepper is not None:
-            self._fit = NaturalFit(stepper, _NO_LIMIT, trained=not slots.is_untrained())
+            self._fit = NaturalFit(stepper, Limits(_NO_LIMIT), trained=not slots.is_untrained())
             self._steps, self._q, self._ended = self._fit.steps(), stepper.q, False
 
     def audit(self, call: Call, due: bool) -> Audit | None:

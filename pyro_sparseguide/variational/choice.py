@@ -14,6 +14,7 @@ from ..structure.interactions import Interactions
 from .adadelta import AdadeltaFit
 from .curvature import FirstOrder, SecondOrder
 from .differenced import Differenced
+from .limits import Limits
 from .natural import NaturalFit
 from .objective import Objective, Outcome
 from .stepper import Stepper
@@ -30,27 +31,25 @@ def fit_natural(
     objective: Objective,
     start: Gaussian,
     found: Interactions | None,
-    max_steps: int | None,
+    limits: Limits,
     report: Report,
     pinned: int | None = None,
-    hasty: bool = False,
 ) -> Outcome:
     """Second-order steps where the Hessian is there, right and affordable; else first-order.
 
     :param start: its ``loc`` goes on to the model's own parameters, as does the result's.
     :param found: the model's interactions, unless the pattern is one that ignores them.
-    :param hasty: whether a rough Gaussian will do, as a start for chains.
     """
     stepper = natural_stepper(objective, start, found)
     if stepper is not None:
-        outcome = run_loop(NaturalFit(stepper, max_steps, report, pinned, hasty=hasty))
+        outcome = run_loop(NaturalFit(stepper, limits, report, pinned))
         return replace(outcome, gaussian=without_params(outcome.gaussian, start.pattern))
     if objective.ranks.size > 1:
         raise NotImplementedError(
             "Across ranks, a pyro.param can be learned only in a model with at "
             f"most {_MOST_PARAMS} such numbers. Make it a shared latent site instead."
         )
-    return run_loop(AdadeltaFit(objective, start, False, max_steps, report))
+    return run_loop(AdadeltaFit(objective, start, False, limits.steps, report))
 
 
 def run_loop(loop: NaturalFit | AdadeltaFit) -> Outcome:

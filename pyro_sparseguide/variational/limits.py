@@ -1,5 +1,8 @@
 """Two reasons to give a fit up: an improper posterior, and a spent budget."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from ..linalg.gaussian import Gaussian
@@ -19,6 +22,25 @@ _HANDOVER_WORK, _HANDOVER_DRAWS = 1.6e8, 3000  # more polish would cost more tha
 _LEAST_HANDOVER_STEPS = 20  # a sound fit needs about so many, however dear they are
 _SPELL = 8  # steps whose median ELBO is compared with that of the spell before
 _WHILE_CLIMBING = 6  # allowances; a fit that still gains nats is a poor start, and gets longer
+_LEAST_JUDGED, _HOPE = 4, 4  # steps, and repeats of the last two steps' gain that a fit may yet make
+
+
+class Limits(NamedTuple):
+    """When a fit is to stop, though it has not converged."""
+
+    #: By default, a limit on steps and on work that no sound fit meets.
+    steps: int | None = None
+    #: Whether a rough Gaussian will do, so that the limit on work is far lower.
+    hasty: bool = False
+    #: An ELBO, without the prospect of which the fit is of no use.
+    floor: float = -np.inf
+
+
+def may_reach(history: Sequence[float], floor: float) -> bool:
+    if floor == -np.inf or len(history) < _LEAST_JUDGED:
+        return True
+    earlier, later = max(history[:-2]), max(history)
+    return later + _HOPE * (later - earlier) > floor
 
 
 class ImproperCheck:
@@ -44,13 +66,8 @@ class ImproperCheck:
 
 
 class Budget:
-    """The user's ``max_steps``, or else a limit on steps and on work.
-
-    :param hasty: whether a rough Gaussian will do, so that the limit on work is far lower.
-    """
-
-    def __init__(self, max_steps: int | None, hasty: bool) -> None:
-        self._max_steps, self._hasty = max_steps, hasty
+    def __init__(self, limits: Limits) -> None:
+        self._max_steps, self._hasty, self._floor = limits
         self._evaluated = self._spent = 0.0
 
     def allows(self, stepper: Stepper, history: list[float]) -> bool:
@@ -59,6 +76,8 @@ class Budget:
         work = objective.work + _WORK_PER_COORDINATE * objective.count
         self._evaluated += 2 * work * (stepper.pairs + curvature.pairs)
         if self._hasty and self._has_had_enough(stepper, history):
+            return False
+        if not may_reach(history, self._floor):
             return False
         if self._max_steps is not None:
             return taken < self._max_steps
@@ -74,4 +93,4 @@ class Budget:
         if share < 1 or len(history) < _LEAST_HANDOVER_STEPS:
             return False
         earlier, later = np.median(np.reshape(history[-2 * _SPELL :], (2, -1)), 1)
-        return share > _WHILE_CLIMBING or later - earlier < tolerable_fall(objective)
+        return share > _WHILE_CLIMBING or bool(later - earlier < tolerable_fall(objective))

@@ -9,7 +9,7 @@ from ..progress import Report
 from .averaging import Averager
 from .curvature import FirstOrder, SecondOrder
 from .differenced import Differenced
-from .limits import Budget, ImproperCheck
+from .limits import Budget, ImproperCheck, Limits
 from .objective import Outcome
 from .phases import Ending, Phase, approach, begin, new_averager, settle
 from .stepper import Stepper, Stop, Visit
@@ -23,19 +23,17 @@ class NaturalFit:
     """
     :param pinned: a coordinate that keeps its start until the others have followed it.
     :param trained: whether the start is to be left just as it is.
-    :param hasty: whether a rough Gaussian will do.
     """
 
     def __init__(
         self,
         stepper: Stepper,
-        max_steps: int | None,
+        limits: Limits,
         report: Report = lambda count, elbo: None,
         pinned: int | None = None,
         trained: bool = False,
-        hasty: bool = False,
     ) -> None:
-        self.stepper, self.report, self._budget = stepper, report, Budget(max_steps, hasty)
+        self.stepper, self.report, self._budget = stepper, report, Budget(limits)
         self._beginning = begin(stepper, pinned, trained)
         self.history: list[float] = []
         self._averager: Averager | None = None  # that of the present phase

@@ -8,24 +8,25 @@ import numpy as np
 
 from ...linalg.gaussian import Gaussian
 from ..choice import INTERRUPTED
+from ..limits import Limits, may_reach
 from ..natural import UNSETTLED
 from ..objective import Objective, Outcome
 
 BETTER = 0.5  # nats; a smaller gain may be the noise of two estimates
-_HEAT, _TRIAL = 24, 4  # steps, after which a start that has lost, or a moved scale, is dropped
-_IN_REACH, _HOPE = 12.0, 4  # nats behind, and repeats of its last gain, that a start may make up
+_HEAT = 24  # steps, after which a start that has lost is dropped
+_IN_REACH = 12.0  # nats behind, that a fit may make up by settling, or chains by widening it
 _APART = 3.0  # SDs; closer means may be two fits of one skewed mode
 _WIDER = 5.0  # times; two fits of one mode differ less in width
 
-#: Takes a start, a limit on steps, a coordinate to pin at first, and whether to stop early.
-Refit = Callable[[Gaussian, int | None, int | None, bool], Outcome]
+#: Takes a start, its limits, and a coordinate to pin at first.
+Refit = Callable[[Gaussian, Limits, int | None], Outcome]
 
 
 class Fit(NamedTuple):
     outcome: Outcome
     held: Objective  # with the model's own parameters held
     q: Gaussian  # of the latents alone
-    elbo: float
+    elbo: float  # nan until it is scored
 
     @property
     def is_unsettled(self) -> bool:
@@ -58,43 +59,31 @@ class Fitter:
             return fit
         return fit._replace(elbo=float(np.fmax(fit.held.estimate_elbo(fit.q), -np.inf)))
 
-    def fit(
-        self,
-        like: Fit,
-        start: Gaussian,
-        steps: int | None = None,
-        pinned: int | None = None,
-        hasty: bool = False,
-    ) -> Fit:
+    def fit(self, like: Fit, start: Gaussian, limits: Limits, pinned: int | None = None) -> Fit:
         """:param like: gives the model's own parameters."""
-        return self.scored(self._unscored_fit(like, start, steps, pinned, hasty))
-
-    def race(self, best: Fit, start: Gaussian, pinned: int | None = None) -> Fit:
-        """A fit that goes on past its first steps only if it may yet matter beside ``best``."""
-        fit = self.fit(best, start, _HEAT, pinned)
-        if fit.is_unsettled and _may_catch_up(fit.outcome.history, best.elbo):
-            return self.fit(fit, fit.q, hasty=True)
-        return fit
-
-    def trial(self, best: Fit, scale: int, value: float) -> Gaussian | None:
-        """Where the rest follow a scale to, if that is in reach of ``best``."""
-        loc = np.where(np.arange(best.q.dim) == scale, value, best.q.loc)
-        fit = self._unscored_fit(best, replace(best.q, loc=loc), _TRIAL, scale, False)
-        level = np.median(best.outcome.history[-_TRIAL:])
-        return fit.q if _may_catch_up(fit.outcome.history, level) else None
-
-    def _unscored_fit(
-        self, like: Fit, start: Gaussian, steps: int | None, pinned: int | None, hasty: bool
-    ) -> Fit:
         whole = np.append(start.loc, like.outcome.gaussian.loc[start.dim :])
-        outcome = self._refit(replace(start, loc=whole), steps, pinned, hasty)
+        outcome = self._refit(replace(start, loc=whole), limits, pinned)
         if outcome.trouble == INTERRUPTED:
             raise KeyboardInterrupt
-        return self.unscored(outcome)
+        fit = self.unscored(outcome)
+        lost = not may_reach(outcome.history, limits.floor)
+        return fit._replace(elbo=-np.inf) if lost else self.scored(fit)
 
+    def moved(self, best: Fit, scale: int, value: float, steps: int = _HEAT) -> Fit:
+        """Hold a scale at a value while the rest follow it, unless they fall far behind."""
+        start = replace(best.q, loc=np.where(np.arange(best.q.dim) == scale, value, best.q.loc))
+        return self.fit(best, start, Limits(steps, floor=best.elbo - _IN_REACH), scale)
 
-def _may_catch_up(history: list[float], level: float) -> bool:
-    if len(history) < _TRIAL:
-        return False
-    *_, earlier, later = map(np.median, np.array_split(history, _TRIAL))
-    return later + _HOPE * max(later - earlier, 0) > level - _IN_REACH
+    def heat(self, best: Fit, start: Gaussian) -> Fit:
+        return self.fit(best, start, Limits(_HEAT))
+
+    def final(self, best: Fit, fit: Fit) -> Fit:
+        """Go on from a heat, if that may yet matter beside ``best``."""
+        if not fit.is_unsettled or fit.elbo == -np.inf:
+            return fit
+        history = fit.outcome.history
+        levels = [float(np.median(part)) for part in np.array_split(history, min(len(history), 8))]
+        hopeful = may_reach([*levels, fit.elbo], best.elbo - _IN_REACH)
+        if hopeful and (fit.elbo > best.elbo + BETTER or len(fit.differences(best))):
+            return self.fit(fit, fit.q, Limits(hasty=True))
+        return fit

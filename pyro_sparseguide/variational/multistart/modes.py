@@ -12,6 +12,7 @@ from ...linalg.gaussian import Gaussian
 from ...model.layout import Layout
 from ...progress import is_interrupt
 from ..choice import INTERRUPTED
+from ..limits import Limits
 from ..objective import Outcome
 from .climbs import Screen
 from .findings import LEAST_LOG_MASS, Modes, Rival
@@ -103,10 +104,9 @@ class ModeSearch:
                 self._unlisted += [rival.coordinates for rival in rivals]
 
     def _move_scales(self) -> None:
-        _, held, q, _ = home = self._fits[0]
+        _, held, q, _ = self._fits[0]
         for scale, value in itertools.islice(other_scales(held, q, self._priors), _MOST_TRIALS):
-            if (start := self._fitter.trial(home, scale, value)) is not None:
-                self._enter(start, scale)
+            self._place(self._fitter.moved(self._best(), scale, value), np.array([scale]))
 
     def _probe(self, taken: int) -> str:
         """Fit or list the modes that differ in few coordinates. Returns why not all, if so."""
@@ -146,9 +146,9 @@ class ModeSearch:
     def _list(self, q: Gaussian, log_mass: float) -> None:
         """Add a mode that is known to be there. It stays unfitted if steps lead out of it, as
         from a slab into its spike."""
-        self._fits[0] = best = self._fitter.scored(self._fits[0])
+        best = self._best()
         rough = best._replace(q=q, elbo=best.elbo + float(log_mass))
-        fit = self._fitter.fit(best, q, hasty=True)
+        fit = self._fitter.fit(best, q, Limits(hasty=True))
         stayed = np.isin(rough.differences(best), fit.differences(best)).all()
         self._fits.append(fit if stayed and not fit.has_failed else rough)
 
@@ -183,12 +183,20 @@ class ModeSearch:
                     return True
         return False
 
-    def _enter(self, start: Gaussian, pinned: int | None = None) -> None:
-        """Fit from a start, and put the result in its place among the modes."""
-        fits = self._fits
-        fits[0] = best = self._fitter.scored(fits[0])
+    def _best(self) -> Fit:
+        self._fits[0] = self._fitter.scored(self._fits[0])
+        return self._fits[0]
+
+    def _enter(self, start: Gaussian) -> None:
+        best = self._best()
         start = replace(start, loc=self._symmetries.aligned(start.loc, best.q))
-        new = self._fitter.race(best, start, pinned)
+        moved = (np.abs(start.loc - best.q.loc) > best.q.sd).nonzero()[0]
+        self._place(self._fitter.heat(best, start), moved)
+
+    def _place(self, heat: Fit, moved: np.ndarray) -> None:
+        """Finish a fit, and put it among the modes unless it came back in all that was ``moved``."""
+        best, *_ = fits = self._fits
+        new = self._fitter.final(best, heat)
         if new.elbo > best.elbo + LEAST_LOG_MASS:  # two places on one ridge are not two modes
             new = off_ridges(self._fitter, new, hasty=True)
         wins = new.elbo > best.elbo + (_CLEARLY_BETTER if new.has_failed else BETTER)
@@ -196,7 +204,7 @@ class ModeSearch:
         if wins:
             self._fits = [new, *others]
         elif len(others) == len(fits) and not new.has_failed:
-            fits.append(new)
+            fits += [new] * bool(np.isin(moved, self._differences(new, best)).any())
 
     def _differences(self, fit: Fit, other: Fit) -> np.ndarray:
         """None if one is a relabelling of the other."""
@@ -206,7 +214,7 @@ class ModeSearch:
         """A winner that was stopped early is owed the steps that the first fit was allowed."""
         best = self._fits[0]
         if best.is_unsettled and not self._hasty and best.q is not home.q:
-            self._fits[0] = self._fitter.fit(best, best.q)
+            self._fits[0] = self._fitter.fit(best, best.q, Limits())
 
     def _rivals(self) -> list[Rival]:
         (best, *others), heavy = self._fits, []

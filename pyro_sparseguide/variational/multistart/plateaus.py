@@ -14,7 +14,8 @@ from .priors import Priors
 
 _CONFLICT = 5.0  # nats of a prior; with fewer, chains cross whatever valley there is
 _BULK = 1.0  # of a prior's spread; a fit farther from its centre was placed by the data
-_LOPSIDED = 4.0  # log of one part of a curvature over the other; chains bridge less
+_NARROW = 3.0  # times narrower than its prior, in a fit that data or a funnel have shaped
+_LOPSIDED = 7.0  # log of one part of a curvature over the other; chains bridge less
 _ROUNDING = 1e-11  # of a curvature
 _MOST_SCALES = 8  # whose curvatures are read
 
@@ -28,7 +29,7 @@ def other_scales(held: Objective, q: Gaussian, priors: Priors) -> Iterator[tuple
     for scale in scales[conflict[scales] > _CONFLICT]:
         yield scale, priors.centre[scale]
     for scale in scales[_is_in_bulk(q, priors)[scales]][:_MOST_SCALES]:
-        if move := _to_balance(held, q, scale):
+        if move := _to_balance(held, q, scale, _NARROW * q.sd[scale] < priors.spread[scale]):
             yield scale, q.loc[scale] + move
 
 
@@ -43,7 +44,7 @@ def _is_in_bulk(q: Gaussian, priors: Priors) -> np.ndarray:
     return np.abs(q.loc - priors.centre) < _BULK * priors.spread
 
 
-def _to_balance(held: Objective, q: Gaussian, scale: int) -> float:
+def _to_balance(held: Objective, q: Gaussian, scale: int, is_narrow: bool) -> float:
     """The move at which the data would tell as much of the locals as their prior does, if far.
 
     Centred or not, a local's curvature is ``a + b exp(k scale)``, which three values determine.
@@ -57,6 +58,8 @@ def _to_balance(held: Objective, q: Gaussian, scale: int) -> float:
     varying = (above - here) / (growth - 1)
     balance = np.log(np.abs(here / varying - 1))
     usable = (np.abs(above - here) > _ROUNDING * np.abs(here)) & (growth > 0)
-    if not usable.any() or not _LOPSIDED < abs(gap := np.median(balance[usable])) < -np.log(_ROUNDING):
+    gap = np.median(balance[usable]) if usable.any() else 0.0
+    # Where the constant part is the prior's, no funnel would narrow a scale that the data ignore.
+    if not _LOPSIDED < abs(gap) < -np.log(_ROUNDING) or gap > 0 and is_narrow:
         return 0.0
     return float(gap / np.median(np.log(growth[usable])))

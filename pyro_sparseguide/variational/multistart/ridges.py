@@ -4,10 +4,9 @@ In ``scale * z`` with a scale far too large, steps as short as the ridge is stra
 to be told from noise, though the ELBO rises all the way.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
+from ..limits import Limits
 from .fits import BETTER, Fit, Fitter
 
 _RIDGE_SCORE = 1.2  # a scale's gradient noise; past a funnel's, it is a ridge's bend that narrows q
@@ -32,8 +31,7 @@ def off_ridges(fitter: Fitter, first: Fit, hasty: bool) -> Fit:
         before = best = fitter.scored(best)
         for stride in (-_STRIDE,) if hasty else (-_STRIDE, _STRIDE):
             for _ in range(_MOST_STRIDES):
-                loc = best.q.loc + stride * (np.arange(best.q.dim) == scale)
-                probe = fitter.fit(best, replace(best.q, loc=loc), _PROBE_STEPS, scale)
+                probe = fitter.moved(best, scale, best.q.loc[scale] + stride, _PROBE_STEPS)
                 if not probe.elbo > best.elbo + BETTER:
                     break
                 best = probe
@@ -41,7 +39,7 @@ def off_ridges(fitter: Fitter, first: Fit, hasty: bool) -> Fit:
                 break
     if best.q is first.q:
         return best
-    return fitter.fit(best, best.q)
+    return fitter.fit(best, best.q, Limits())
 
 
 def _suspects(fit: Fit) -> np.ndarray:
