@@ -108,9 +108,12 @@ def describe_answer(record: FitRecord) -> list[str]:
             words += " The guide is only where the chains began, and had not settled."
         lines.append(words)
     lines += ["WARNING: " * bool(d.sites) + describe_doubt(d, record) for d in record.doubts]
-    if record.unsearched:
-        lines.append(f"Other modes were not sought in full, because {record.unsearched}.")
-    return lines
+    return lines + _describe_search(record)
+
+
+def _describe_search(record: FitRecord) -> list[str]:
+    why = record.unsearched
+    return [f"Other modes were not sought in full, because {why}."] if why else []
 
 
 def diagnose(record: FitRecord, mismatch: Mismatch) -> Diagnosis:
@@ -145,4 +148,5 @@ def diagnose(record: FitRecord, mismatch: Mismatch) -> Diagnosis:
             "The Gaussian looks adequate: no site shows signs of being much too narrow. This "
             "check cannot see other modes or far tails; result.refine() gives exact draws."
         )
+    advice = " ".join([advice, *_describe_search(record)])
     return Diagnosis(not (doubtful or record.trouble), doubtful, table, mismatch.k_hat, advice)

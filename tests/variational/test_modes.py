@@ -1,6 +1,8 @@
 """The first optimum that `fit` meets is not always the answer."""
 
 import importlib.util
+import math
+from unittest.mock import patch
 
 import numpy as np
 import pyro
@@ -9,10 +11,12 @@ import pytest
 import torch
 from pyro.infer.autoguide import init_to_value
 
+from benchmarks.gallery import cases
 from benchmarks.models import SHARED
-from pyro_sparseguide import AutoSparseGaussian
+from pyro_sparseguide import AutoSparseGaussian, fit
+from pyro_sparseguide.variational.stepper import Stepper
 from tests.models import glmm, glmm_data
-from tests.variational.solving import solve
+from tests.variational.solving import explore, solve
 
 
 def clusters():
@@ -23,8 +27,8 @@ def clusters():
 
 def test_the_heavier_mode_is_kept():
     for seed in range(3):
-        outcome, _ = solve(clusters, seed=seed)
-        assert outcome.gaussian.loc[0] == pytest.approx(9.1, abs=0.1) and not outcome.doubts
+        outcome, modes, _ = explore(clusters, seed=seed)
+        assert outcome.gaussian.loc[0] == pytest.approx(9.1, abs=0.1) and not modes.rivals
 
 
 def test_a_start_of_the_users_own_chooses_the_mode():
@@ -33,7 +37,10 @@ def test_a_start_of_the_users_own_chooses_the_mode():
     trained()
     trained.loc.data.fill_(-1.0)
     for guide in (AutoSparseGaussian(clusters, init_loc_fn=start), trained):
-        assert solve(clusters, guide=guide)[0].gaussian.loc[0] == pytest.approx(-1, abs=0.2)
+        outcome, _, result = explore(clusters, guide=guide)
+        assert outcome.gaussian.loc[0] == pytest.approx(-1, abs=0.2)
+        assert "Other modes were not sought in full, because" in str(result)
+        assert "chose the start" in result.diagnose().advice
 
 
 @pytest.mark.parametrize("centre, warns", [(0.0, True), (2.0, True), (20.0, False)])
@@ -45,8 +52,10 @@ def test_another_mode_is_named_if_it_has_comparable_mass(centre, warns):
         x = pyro.sample("x", dist.Normal(centre, 3.0))
         pyro.sample("y", dist.Normal(x * x, 0.3), obs=torch.tensor(4.0))
 
-    outcome, _ = solve(model)
-    assert ["of site 'x'." in doubt for doubt in outcome.doubts] == [True] * warns
+    outcome, modes, result = explore(model)
+    masses = [rival.log_mass for rival in modes.rivals]
+    assert masses == pytest.approx([-4 * centre / 9] * warns, abs=0.2)
+    assert result.diagnose().doubtful == ["x"] * warns
     assert outcome.gaussian.loc[1] > 0 or not centre
 
 
@@ -60,14 +69,81 @@ def test_a_relabelled_mixture_is_no_doubt():
         with pyro.plate("rows", len(y)):
             pyro.sample("y", dist.MixtureSameFamily(weights, dist.Normal(means, sds)), obs=y)
 
-    outcome, _ = solve(model)
+    outcome, modes, _ = explore(model)
     np.testing.assert_allclose(np.sort(outcome.gaussian.loc[1:3]), [0, 5], atol=0.3)
-    assert not outcome.doubts
+    assert modes.relabellings == 2 and not modes.rivals and not len(modes.unlisted)
 
 
 def test_an_ordinary_model_is_fitted_once(monkeypatch):
     monkeypatch.setattr("pyro_sparseguide.variational.multistart.fits.Fitter.fit", None)
-    assert not solve(glmm, glmm_data())[0].doubts
+    modes = explore(glmm, glmm_data())[1]
+    assert not (modes.rivals or len(modes.unlisted) or modes.skipped) and modes.relabellings == 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_block_of_locals_whose_values_can_trade_places_is_found(seed):
+    """Only in the first group do the priors allow either order."""
+    y = torch.tensor([2.5, 1.0]).expand(30, 2)
+    widths = torch.tensor([5.0] + [0.2] * 29)
+
+    def model():
+        with pyro.plate("groups", 30):
+            a, b = (pyro.sample(x, dist.Normal(m, widths)) for x, m in [("a", 2.0), ("b", 0.5)])
+            c = pyro.sample("c", dist.Normal(0.0, 0.01))
+            mean = torch.stack([a + b + c, a * b], -1)
+            pyro.sample("y", dist.Normal(mean, 0.05).to_event(1), obs=y)
+
+    (rival,) = explore(model, seed=seed)[1].rivals
+    assert sorted(rival.coordinates) == [0, 30]
+    assert abs(rival.log_mass) == pytest.approx(2 * 1.5**2 / 50, abs=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sign_is_found_among_many_rows(seed):
+    y = torch.randn(100_000)
+
+    def model():
+        x = pyro.sample("x", dist.Normal(0.0, 2.0))
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", dist.Normal(x * x - 4, 1.0), obs=y)
+
+    outcome, modes, _ = explore(model, seed=seed)
+    ends = sorted(q.loc[0] for q in (outcome.gaussian, modes.rivals[0].gaussian))
+    assert ends == pytest.approx([-2, 2], abs=0.01)
+
+
+def test_a_model_too_large_to_search_says_so():
+    def model():
+        with pyro.plate("groups", 40_000):
+            pyro.sample("x", dist.Normal(0.0, 1.0))
+
+    assert "not sought in full, because the model has more than" in str(explore(model)[2])
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("frequency, phase", [(3.4, 0.0), (6.3, 2.0)])
+def test_a_frequency_is_found_and_lost_starts_are_dropped(frequency, phase, seed):
+    t = torch.linspace(0, 10, 800)
+    y = 2 * torch.sin(2 * math.pi * frequency * t + phase) + torch.randn(len(t))
+
+    def model():
+        angle = 2 * math.pi * pyro.sample("frequency", dist.LogNormal(1.4, 0.4)) * t
+        angle = angle + (pyro.sample("phase", dist.Uniform(-math.pi, math.pi)) if phase else 0)
+        mean = pyro.sample("height", dist.Normal(0.0, 2.0)) * angle.sin()
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=y)
+
+    with patch.object(Stepper, "step", autospec=True, side_effect=Stepper.step) as step:
+        found = fit(model, seed=seed).summary("frequency")["50%"].item()
+    assert found == pytest.approx(frequency, abs=0.01) and step.call_count < 400
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_stock_is_not_left_on_the_models_own_clamp(seed):
+    case = cases.load("models", "surplus_production")
+    _, modes, result = explore(case.module.model, (cases.tensors(case.data),), seed)
+    true = case.reference()["sd_process"]
+    assert true["q05"][0] < result.summary("sd_process")["50%"].item() < true["q95"][0]
+    assert not modes.rivals and not len(modes.unlisted)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -90,10 +166,10 @@ def test_a_very_vague_scale_leaves_its_ridge(seed):
 @pytest.mark.skipif(not (SHARED / "posteriordb").is_dir(), reason="../shared is absent")
 def test_lotka_volterra_on_ten_seeds():
     spec = importlib.util.spec_from_file_location("cases", SHARED / "posteriordb/posteriors.py")
-    cases = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(cases)
-    data, _ = cases.read("lotka_volterra")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    data, _ = module.read("lotka_volterra")
     for seed in range(10):
-        outcome, _ = solve(cases.lotka_volterra, (data,), seed)
+        outcome, _ = solve(module.lotka_volterra, (data,), seed)
         theta = np.exp(outcome.gaussian.loc[:4])
         np.testing.assert_allclose(theta, [0.55, 0.028, 0.80, 0.024], rtol=0.1)

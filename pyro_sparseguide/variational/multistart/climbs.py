@@ -67,7 +67,8 @@ class Screen:
         self.work = points * (objective.work + _WORK_PER_COORDINATE * q.dim) + _OVERHEAD
         #: Whether some climb met another summit, or was slow in very few coordinates.
         self.is_rugged = False
-        self._jagged: np.ndarray | None = None  # the coordinates with many peaks, once scanned
+        #: The coordinates with many peaks, once they have been scanned.
+        self.jagged: np.ndarray | None = None
         self._ends: list[_End] = []  # the first is the fit's own
 
     def climb_from(self, starts: np.ndarray, steps: int) -> None:
@@ -123,18 +124,18 @@ class Screen:
         ends = sorted(self._ends, key=lambda end: -end.height)[:_SCANNED_ENDS]
         bases, low = self._q.place(np.array([end.white for end in ends])), starts.min(0)
         span, shift = starts.max(0) - low, self._objective.rng.random()
-        if self._jagged is None:
+        if self.jagged is None:
             grid, along = low + np.linspace(0, 1, _ROUGH_SCAN)[:, None] * span, np.arange(len(low))
             rises = np.diff(self._lines(bases[:1], along, grid)[1][0])
             peaks = (rises[:, :-1] > _RIPPLE) & (rises[:, 1:] < -_RIPPLE)
-            self._jagged = along[peaks.sum(1) >= _MANY_PEAKS]
-        if not len(self._jagged):
+            self.jagged = along[peaks.sum(1) >= _MANY_PEAKS]
+        if not len(self.jagged):
             return bases[:0]
         self.is_rugged = True
         shares = (np.arange(_FINE_SCAN)[:, None] + shift) / _FINE_SCAN
         grid = np.vstack([low + shares * span, bases[0] + (shares[::4] - 0.5) * span / _ZOOM])
         bases = np.vstack([bases, self._reflected(bases[0])])
-        points, heights = (np.concatenate(x) for x in self._lines(bases, self._jagged, grid))
+        points, heights = (np.concatenate(x) for x in self._lines(bases, self.jagged, grid))
         best = np.argsort(-heights.max(1), kind="stable")[: _BATCH // 2]
         return points[best, heights.argmax(1)[best]]
 
@@ -179,7 +180,9 @@ class Screen:
         return white, height, arrived
 
     def _apart(self, a: _End, b: _End) -> bool:
-        if np.abs(a.white - b.white).max() < _NEAR and abs(a.height - b.height) < _MARGIN + len(a.white):
+        if np.abs(a.white - b.white).max() < _NEAR and abs(a.height - b.height) < _MARGIN + len(
+            a.white
+        ):
             return False
         shares = np.linspace(0, 1, _BATCH + 2)[1:-1, None]
         between = self._height(self._q.place(shares * a.white + (1 - shares) * b.white))

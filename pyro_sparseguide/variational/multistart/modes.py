@@ -102,6 +102,9 @@ class ModeSearch:
                 self._enter(replace(q, loc=place))
             elif len(rivals := self._rivals()) > 1:  # where several had mass, so may the rest
                 self._unlisted += [rival.coordinates for rival in rivals]
+        if screen.jagged is not None:  # of so many peaks, the climbs meet only a sample
+            found = (np.intersect1d(r.coordinates, screen.jagged) for r in self._rivals())
+            self._unlisted += [coordinates for coordinates in found if len(coordinates)]
 
     def _move_scales(self) -> None:
         _, held, q, _ = self._fits[0]
@@ -167,7 +170,9 @@ class ModeSearch:
             both = self._fits[0]._replace(q=_widened(a.gaussian, loc, widening))
             heights = held.density.value(np.stack([loc, q.loc, a.gaussian.loc, b.gaussian.loc]))
             log_mass = a.log_mass + b.log_mass + heights @ [1, 1, -1, -1]
-            if log_mass > LEAST_LOG_MASS and all(len(self._differences(both, f)) for f in self._fits):
+            if log_mass > LEAST_LOG_MASS and all(
+                len(self._differences(both, f)) for f in self._fits
+            ):
                 self._list(both.q, log_mass)
                 new = Rival(both.q, log_mass, np.append(a.coordinates, b.coordinates))
                 pairs, rivals = pairs + [(new, rival) for rival in rivals], [*rivals, new]
@@ -194,7 +199,7 @@ class ModeSearch:
         self._place(self._fitter.heat(best, start), moved)
 
     def _place(self, heat: Fit, moved: np.ndarray) -> None:
-        """Finish a fit, and put it among the modes unless it came back in all that was ``moved``."""
+        """Finish a fit, and put it among the modes unless all that was moved came back."""
         best, *_ = fits = self._fits
         new = self._fitter.final(best, heat)
         if new.elbo > best.elbo + LEAST_LOG_MASS:  # two places on one ridge are not two modes

@@ -25,8 +25,8 @@ def other_scales(held: Objective, q: Gaussian, priors: Priors) -> Iterator[tuple
     if held.globals.all():
         return
     scales = held.logarithms[held.globals[held.logarithms]]
-    conflict = priors.conflict(q.loc)
-    for scale in scales[conflict[scales] > _CONFLICT]:
+    opposed = np.flatnonzero(priors.conflict(q.loc) > _CONFLICT)  # a real site may be a logarithm
+    for scale in sorted(opposed, key=lambda coordinate: coordinate not in scales):
         yield scale, priors.centre[scale]
     for scale in scales[_is_in_bulk(q, priors)[scales]][:_MOST_SCALES]:
         if move := _to_balance(held, q, scale, _NARROW * q.sd[scale] < priors.spread[scale]):
