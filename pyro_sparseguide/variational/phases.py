@@ -84,6 +84,7 @@ _EXACT_GAIN = 1e-12  # a Gaussian posterior is not averaged, so it is solved to 
 _LONGEST_APPROACH = 80  # steps; any longer would fit these draws and not the posterior
 _MOST_STALE_STEPS = 4  # a few fixed draws are not consistent, and can lead away without end
 _TINY = 16  # coordinates; these get enough draws, and must be left to crawl along a ridge
+_DESCENT = 1.0  # nats below the best step; that is no crawl, but a slide down the ridge
 _FAITH_INTERVAL = 16  # steps, so that a wrong Hessian does not use up the whole approach
 
 
@@ -105,7 +106,8 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
         if left < _EXACT_GAIN if curvature.exact else calm >= _CALM_STEPS:
             break
         stale, record = (0, visit) if visit.elbo > record.elbo else (stale + 1, record)
-        if stale > _MOST_STALE_STEPS and objective.count > _TINY:
+        falls = visit.elbo < record.elbo - _DESCENT
+        if stale > _MOST_STALE_STEPS and (objective.count > _TINY or falls):
             stepper.move_to(record.q)
             break
         if step % _FAITH_INTERVAL == 0 and not curvature.is_faithful(stepper.safe):

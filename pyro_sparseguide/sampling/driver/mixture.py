@@ -23,6 +23,7 @@ from .verdict import Cause, Doubt
 #: A mode claims as if it were no narrower than this part of the gap to the next. The border then
 #: lies in the valley, and not on the shoulder of a narrow, skewed mode.
 _VALLEY = 1 / 8
+_FOOT = 1.5  # times its SDs at least, or a spike's steep foot would shorten its slab's steps
 _CLEAR = 5.0  # nats below a mode's mass; with more of the next one halfway, there is no valley
 
 
@@ -70,7 +71,7 @@ def _claims(fits: Sequence[Rival], k: int, points: np.ndarray) -> np.ndarray:
     gaps = np.abs(locs[:, None] - locs)  # (mode, other mode, coordinate)
     clear = masses[:, None] - (gaps / 2 / sds) ** 2 / 2 < masses[:, None, None] - _CLEAR
     nearest = np.where(clear, gaps, np.inf).min(1)
-    sds = np.maximum(sds, _VALLEY * np.where(clear.any(1), nearest, 0))
+    sds = np.maximum(_FOOT * sds, _VALLEY * np.where(clear.any(1), nearest, 0))
     white = (points[:, None, differing] - locs) / sds
     return (masses - (white**2 / 2 + np.log(sds)).sum(-1)).argmax(1) == k
 

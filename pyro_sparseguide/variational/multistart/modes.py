@@ -102,6 +102,7 @@ class ModeSearch:
                 self._enter(replace(q, loc=place))
             elif len(rivals := self._rivals()) > 1:  # where several had mass, so may the rest
                 self._unlisted += [rival.coordinates for rival in rivals]
+                break
         if screen.jagged is not None:  # of so many peaks, the climbs meet only a sample
             found = (np.intersect1d(r.coordinates, screen.jagged) for r in self._rivals())
             self._unlisted += [coordinates for coordinates in found if len(coordinates)]
@@ -117,7 +118,8 @@ class ModeSearch:
             _, held, q, _ = self._fits[0]
             work = max(_PROBE_WORK, _PROBES_PER_STEP * taken * held.work)
             probes = Probes(held, q, self._graph, self._priors.peak, work)
-            changes = [change for change in probes.changes() if not self._covers(change)]
+            rivals = self._rivals()
+            changes = [change for change in probes.changes() if not self._covers(rivals, change)]
             better = [change for change in changes if change.log_mass > _CLEARLY_BETTER]
             if better and probing + 1 < _MOST_PROBINGS:
                 self._enter(_changed(q, better))
@@ -132,7 +134,7 @@ class ModeSearch:
                 self._list(_changed(q, [change]), change.log_mass)
         return "" if probes.complete else "probing every coordinate would cost more than the fit"
 
-    def _covers(self, change: Change) -> bool:
+    def _covers(self, rivals: list[Rival], change: Change) -> bool:
         """Whether a rival, or a relabelling, already has the changed values."""
         best, own = self._fits[0], change.coordinates
         start = _changed(best.q, [change])
@@ -143,7 +145,7 @@ class ModeSearch:
         return any(
             np.isin(own, rival.coordinates).any()
             and not np.isin(own, self._differences(changed, best._replace(q=rival.gaussian))).any()
-            for rival in self._rivals()
+            for rival in rivals
         )
 
     def _list(self, q: Gaussian, log_mass: float) -> None:

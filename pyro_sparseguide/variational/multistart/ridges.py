@@ -51,7 +51,8 @@ def _suspects(fit: Fit) -> np.ndarray:
         return along
     noise = held.noise(held.pairs_within(_RIDGE_WORK, _LEAST_RIDGE_PAIRS, _MOST_RIDGE_PAIRS))
     residual = q.whiten(held.density.gradient(q.place(noise))) + noise
-    noisy = along[(residual[:, along] ** 2).mean(0) > _RIDGE_SCORE**2]
-    known = np.intersect1d(along, held.logarithms)
+    noisy = np.flatnonzero(held.globals & ((residual**2).mean(0) > _RIDGE_SCORE**2))
+    known = np.intersect1d(np.union1d(along, noisy), held.logarithms)
+    noisy = np.intersect1d(noisy, np.union1d(along, known))
     chosen = known if len(known) and len(noisy) else noisy
     return chosen[np.argsort(-ratios[chosen], kind="stable")]

@@ -101,14 +101,17 @@ class Symmetries:
         """The first point chooses the swaps, and the rest follow it."""
 
         def distance(copy: np.ndarray) -> float:
-            return np.nan_to_num(np.log1p(((copy[0] - q.loc) / q.sd) ** 2).sum(), nan=np.inf)
+            return np.log1p(((copy[0] - q.loc) / q.sd) ** 2).sum()
 
-        for group in self._groups:
-            for _ in group.labels:
-                nearest = min([points, *(copy for _, copy in group.swapped(points))], key=distance)
-                if nearest is points:
+        least = distance(points)
+        for parts, labels in self._groups:
+            for _ in labels:
+                before = points
+                for a, b in itertools.combinations(labels, 2):
+                    if (found := distance(_swapped(parts, points[:1], a, b))) < least:
+                        points, least = _swapped(parts, points, a, b), found
+                if points is before:
                     break
-                points = nearest
         return points
 
     def _draws(self, q: Gaussian) -> np.ndarray:
