@@ -99,4 +99,4 @@ def _log_prior(site: Site, prior: Any, points: np.ndarray) -> np.ndarray:
             terms = prior.log_prob(value), site.transform.log_abs_det_jacobian(free, value)
     except (NotImplementedError, RuntimeError, ValueError):  # as where a value rounds to a bound
         return np.full(len(points), np.nan)
-    return sum(term.reshape(len(points), -1).sum(1).numpy() for term in terms)
+    return np.add(*(term.reshape(len(points), -1).sum(1).numpy() for term in terms))
