@@ -45,6 +45,11 @@ class Fit(NamedTuple):
         return np.argsort(-gaps, kind="stable")[: (gaps > 1).sum()]
 
 
+def widened(q: Gaussian, loc: np.ndarray, widening: np.ndarray) -> Gaussian:
+    """At another mean, with each coordinate stretched about it."""
+    return Gaussian(loc, q.pattern, q.values / widening[q.pattern.row_coordinates])
+
+
 class Fitter:
     def __init__(self, objective: Objective, refit: Refit) -> None:
         self._objective, self._refit = objective, refit
@@ -69,9 +74,8 @@ class Fitter:
         lost = not may_reach(outcome.history, limits.floor)
         return fit._replace(elbo=-np.inf) if lost else self.scored(fit)
 
-    def moved(self, best: Fit, scale: int, value: float, steps: int = _HEAT) -> Fit:
-        """Hold a scale at a value while the rest follow it, unless they fall far behind."""
-        start = replace(best.q, loc=np.where(np.arange(best.q.dim) == scale, value, best.q.loc))
+    def moved(self, best: Fit, scale: int, start: Gaussian, steps: int = _HEAT) -> Fit:
+        """Hold a scale at its start while the rest follow it, unless they fall far behind."""
         return self.fit(best, start, Limits(steps, floor=best.elbo - _IN_REACH), scale)
 
     def heat(self, best: Fit, start: Gaussian) -> Fit:

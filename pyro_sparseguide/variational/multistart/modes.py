@@ -16,7 +16,7 @@ from ..limits import Limits
 from ..objective import Outcome
 from .climbs import Screen
 from .findings import LEAST_LOG_MASS, Modes, Rival
-from .fits import BETTER, Fit, Fitter
+from .fits import BETTER, Fit, Fitter, widened
 from .plateaus import lost_mass, other_scales
 from .priors import Priors
 from .probes import Change, Probes
@@ -109,8 +109,8 @@ class ModeSearch:
 
     def _move_scales(self) -> None:
         _, held, q, _ = self._fits[0]
-        for scale, value in itertools.islice(other_scales(held, q, self._priors), _MOST_TRIALS):
-            self._place(self._fitter.moved(self._best(), scale, value), np.array([scale]))
+        for scale, start in itertools.islice(other_scales(held, q, self._priors), _MOST_TRIALS):
+            self._place(self._fitter.moved(self._best(), scale, start), np.array([scale]))
 
     def _probe(self, taken: int) -> str:
         """Fit or list the modes that differ in few coordinates. Returns why not all, if so."""
@@ -169,7 +169,7 @@ class ModeSearch:
             loc[a.coordinates], loc[b.coordinates] = (x.gaussian.loc[x.coordinates] for x in (a, b))
             widening = np.ones(q.dim)
             widening[b.coordinates] = (b.gaussian.sd / a.gaussian.sd)[b.coordinates]
-            both = self._fits[0]._replace(q=_widened(a.gaussian, loc, widening))
+            both = self._fits[0]._replace(q=widened(a.gaussian, loc, widening))
             heights = held.density.value(np.stack([loc, q.loc, a.gaussian.loc, b.gaussian.loc]))
             log_mass = a.log_mass + b.log_mass + heights @ [1, 1, -1, -1]
             if log_mass > LEAST_LOG_MASS and all(
@@ -242,8 +242,4 @@ def _changed(q: Gaussian, changes: list[Change]) -> Gaussian:
     loc, widening = q.loc.copy(), np.ones(q.dim)
     for change in changes:
         loc[change.coordinates], widening[change.coordinates] = change.loc, change.widening
-    return _widened(q, loc, widening)
-
-
-def _widened(q: Gaussian, loc: np.ndarray, widening: np.ndarray) -> Gaussian:
-    return Gaussian(loc, q.pattern, q.values / widening[q.pattern.row_coordinates])
+    return widened(q, loc, widening)

@@ -5,11 +5,13 @@ one mode there and another where the data put it. No climb with the locals' widt
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ...linalg.gaussian import Gaussian
 from ..objective import Objective
+from .fits import widened
 from .priors import Priors
 
 _CONFLICT = 5.0  # nats of a prior; with fewer, chains cross whatever valley there is
@@ -20,17 +22,17 @@ _ROUNDING = 1e-11  # of a curvature
 _MOST_SCALES = 8  # whose curvatures are read
 
 
-def other_scales(held: Objective, q: Gaussian, priors: Priors) -> Iterator[tuple[int, float]]:
-    """Coordinates, each with a value at which it is worth a few steps."""
+def other_scales(held: Objective, q: Gaussian, priors: Priors) -> Iterator[tuple[int, Gaussian]]:
+    """Coordinates, each with a start at which it is worth holding for a few steps."""
     if held.globals.all():
         return
     scales = held.logarithms[held.globals[held.logarithms]]
     opposed = np.flatnonzero(priors.conflict(q.loc) > _CONFLICT)  # a real site may be a logarithm
     for scale in sorted(opposed, key=lambda coordinate: coordinate not in scales):
-        yield scale, priors.centre[scale]
+        yield scale, replace(q, loc=np.where(np.arange(q.dim) == scale, priors.centre, q.loc))
     for scale in scales[_is_in_bulk(q, priors)[scales]][:_MOST_SCALES]:
-        if move := _to_balance(held, q, scale, _NARROW * q.sd[scale] < priors.spread[scale]):
-            yield scale, q.loc[scale] + move
+        if start := _at_balance(held, q, scale, _NARROW * q.sd[scale] < priors.spread[scale]):
+            yield scale, start
 
 
 def lost_mass(held: Objective, q: Gaussian, priors: Priors, among: np.ndarray) -> float:
@@ -44,8 +46,8 @@ def _is_in_bulk(q: Gaussian, priors: Priors) -> np.ndarray:
     return np.abs(q.loc - priors.centre) < _BULK * priors.spread
 
 
-def _to_balance(held: Objective, q: Gaussian, scale: int, is_narrow: bool) -> float:
-    """The move at which the data would tell as much of the locals as their prior does, if far.
+def _at_balance(held: Objective, q: Gaussian, scale: int, is_narrow: bool) -> Gaussian | None:
+    """The start at which the data would tell as much of the locals as their prior does, if far.
 
     Centred or not, a local's curvature is ``a + b exp(k scale)``, which three values determine.
     """
@@ -61,5 +63,9 @@ def _to_balance(held: Objective, q: Gaussian, scale: int, is_narrow: bool) -> fl
     gap = np.median(balance[usable]) if usable.any() else 0.0
     # Where the constant part is the prior's, no funnel would narrow a scale that the data ignore.
     if not _LOPSIDED < abs(gap) < -np.log(_ROUNDING) or gap > 0 and is_narrow:
-        return 0.0
-    return float(gap / np.median(np.log(growth[usable])))
+        return None
+    loc, widening = q.loc.copy(), np.ones(q.dim)
+    loc[scale] += gap / np.median(np.log(growth[usable]))
+    # Steps would widen centred locals by only a small factor each.
+    widening[np.flatnonzero(~held.globals)[usable]] = np.sqrt((1 + np.exp(-gap)) / 2)
+    return widened(q, loc, widening)

@@ -4,6 +4,8 @@ In ``scale * z`` with a scale far too large, steps as short as the ridge is stra
 to be told from noise, though the ELBO rises all the way.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..limits import Limits
@@ -31,7 +33,8 @@ def off_ridges(fitter: Fitter, first: Fit, hasty: bool) -> Fit:
         before = best = fitter.scored(best)
         for stride in (-_STRIDE,) if hasty else (-_STRIDE, _STRIDE):
             for _ in range(_MOST_STRIDES):
-                probe = fitter.moved(best, scale, best.q.loc[scale] + stride, _PROBE_STEPS)
+                loc = best.q.loc + stride * (np.arange(best.q.dim) == scale)
+                probe = fitter.moved(best, scale, replace(best.q, loc=loc), _PROBE_STEPS)
                 if not probe.elbo > best.elbo + BETTER:
                     break
                 best = probe
