@@ -1,5 +1,7 @@
 """The last stage of ``fit``: go beyond the Gaussian, and say what is left in doubt."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..graph.density import CompiledDensity
@@ -9,11 +11,13 @@ from ..model.selection import select_names
 from ..progress import interruptible, progress
 from ..results.record import FitRecord
 from ..results.spaces import open_space
-from ..sampling.driver.mixture import correct_modes, doubt_modes
+from ..sampling.driver.mixture import correct_modes, doubt_modes, split_by_mode
 from ..sampling.driver.verdict import Cause, Doubt
 from ..sampling.weighted import WeightedDraws
 from .confirm import check_answer
 from .stages import Fitted, Solution
+
+_LEAST_DRAWS = 4  # of a mode, for a review of the model there
 
 
 def correct_fit(fitted: Fitted) -> FitRecord:
@@ -57,5 +61,12 @@ def _flaw(solution: Solution, draws: WeightedDraws) -> str:
     """The chains reach further than the Gaussian's draws, at which the model was checked."""
     rng, dim = np.random.default_rng(solution.study.request.seed), solution.objective.latents
     count = draws_wanted(solution.study.traced, solution.objective.work)
-    findings = check_answer(solution, draws.sample(count, rng, np.arange(dim)))
-    return findings.trouble or findings.obstacle
+    rivals = solution.modes.rivals
+    points = draws.sample(count * (1 + len(rivals)), rng, np.arange(dim))
+    home = replace(solution.outcome.gaussian, loc=solution.outcome.gaussian.loc[:dim])
+    for own in split_by_mode(home, rivals, points):  # between modes, the model may well overflow
+        if len(own) >= _LEAST_DRAWS:
+            findings = check_answer(solution, own[:count])
+            if why := findings.trouble or findings.obstacle:
+                return why
+    return ""

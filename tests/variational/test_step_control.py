@@ -21,7 +21,9 @@ from tests.variational.solving import solve
 
 @pytest.fixture(autouse=True)
 def one_start(monkeypatch):
-    monkeypatch.setattr("pyro_sparseguide.fitting.search._may_look_elsewhere", lambda *_: False)
+    monkeypatch.setattr(
+        "pyro_sparseguide.fitting.search._reason_to_stay", lambda *_: "one start is under test"
+    )
 
 
 class Normal:

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from ...linalg.gaussian import Gaussian
 from ...progress import Report
 from ...structure.sparsity import Sites, sites_of
 from ...variational.multistart import Modes, Rival
@@ -63,7 +64,18 @@ def doubt_modes(modes: Modes, sites: Sites) -> tuple[Doubt, ...]:
     return (Doubt(Cause.MODES, tuple(sites_of(sites, moved)), mass),)
 
 
+def split_by_mode(home: Gaussian, rivals: Sequence[Rival], points: np.ndarray) -> list[np.ndarray]:
+    if not rivals:
+        return [points]
+    owners = _owners([Rival(home, 0.0, np.empty(0, int)), *rivals], points)
+    return [points[owners == k] for k in range(1 + len(rivals))]
+
+
 def _claims(fits: Sequence[Rival], k: int, points: np.ndarray) -> np.ndarray:
+    return _owners(fits, points) == k
+
+
+def _owners(fits: Sequence[Rival], points: np.ndarray) -> np.ndarray:
     differing = np.unique(np.concatenate([fit.coordinates for fit in fits]))
     locs = np.array([fit.gaussian.loc[differing] for fit in fits])
     sds = np.array([fit.gaussian.sd[differing] for fit in fits])
@@ -73,7 +85,7 @@ def _claims(fits: Sequence[Rival], k: int, points: np.ndarray) -> np.ndarray:
     nearest = np.where(clear, gaps, np.inf).min(1)
     sds = np.maximum(_FOOT * sds, _VALLEY * np.where(clear.any(1), nearest, 0))
     white = (points[:, None, differing] - locs) / sds
-    return (masses - (white**2 / 2 + np.log(sds)).sum(-1)).argmax(1) == k
+    return (masses - (white**2 / 2 + np.log(sds)).sum(-1)).argmax(1)
 
 
 def _mixture(parts: list[Corrected]) -> Corrected:
