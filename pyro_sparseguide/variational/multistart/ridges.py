@@ -19,6 +19,7 @@ _PROBE_STEPS = 18  # enough for the rest to follow a scale, and too few to crawl
 _MOST_SCALES = 3  # each costs two probes, even where there is no ridge
 _PINNED = 0.08  # the SD of a logarithm; chains slide along the ridge of a wider one by themselves
 _LARGEST_WORK = 1e6  # a larger model's probes would cost seconds
+_MOST_ENTRIES = 20_000  # in the factor; with more, strides cost more than they save the chains
 
 
 def off_ridges(fitter: Fitter, first: Fit, hasty: bool) -> Fit:
@@ -26,7 +27,8 @@ def off_ridges(fitter: Fitter, first: Fit, hasty: bool) -> Fit:
 
     :param hasty: whether to try only scales that the bend has pinned, and only downwards.
     """
-    if first.held.work > _LARGEST_WORK or not len(scales := _suspects(first)):
+    dear = first.held.work > _LARGEST_WORK or hasty and first.q.pattern.nnz > _MOST_ENTRIES
+    if dear or not len(scales := _suspects(first)):
         return first
     best = first
     for scale in scales[(first.q.sd[scales] < _PINNED) | (not hasty)][:_MOST_SCALES]:
