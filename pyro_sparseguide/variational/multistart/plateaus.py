@@ -27,7 +27,7 @@ def other_scales(held: Objective, q: Gaussian, priors: Priors) -> Iterator[tuple
     if held.globals.all():
         return
     scales = held.logarithms[held.globals[held.logarithms]]
-    opposed = np.flatnonzero(priors.conflict(q.loc) > _CONFLICT)  # a real site may be a logarithm
+    opposed = np.flatnonzero(priors.conflict(q.loc) > _CONFLICT).tolist()  # real sites may be logs
     for scale in sorted(opposed, key=lambda coordinate: coordinate not in scales):
         yield scale, replace(q, loc=np.where(np.arange(q.dim) == scale, priors.centre, q.loc))
     for scale in scales[_is_in_bulk(q, priors)[scales]][:_MOST_SCALES]:
