@@ -146,7 +146,7 @@ def test_a_marked_discrete_latent_is_summed_out():
     y = torch.cat([torch.randn(40) - 2, torch.randn(20) + 2])
 
     def model(enumerated):
-        means = pyro.sample("means", dist.Normal(torch.tensor([-1.0, 1.0]), 2.0).to_event(1))
+        means = pyro.sample("means", dist.Normal(torch.tensor([-4.0, 4.0]), 2.0).to_event(1))
         choice = dist.Categorical(pyro.sample("w", dist.Dirichlet(torch.ones(2))))
         with pyro.plate("rows", 60):
             if enumerated:
