@@ -34,7 +34,7 @@ class Chains:
     """
 
     def __init__(self, space: Space, conditionals: list[Conditional], points: np.ndarray) -> None:
-        self.space, self.count, q = space, points.shape[1], space.gaussian
+        self.space, self.count, q = space, int(points.shape[1]), space.gaussian
         centre, sd = np.zeros(space.dim), np.ones(space.dim)
         layers: Sequence[Layer] = conditionals or [Whitening(q, space.counted)]
         self.conditionals, given = conditionals, np.arange(space.dim)
