@@ -32,6 +32,7 @@ _DEAR_DRAW = 30  # gradients for an independent draw, at which other moves may d
 _LEAST_PRICE = 8  # and those that the best moves take
 _FAR = 3.0  # times the run so far, that is still needed
 _SHORT_STEPS = 5.0  # a conditional Gaussian that shortens the steps so much is misshapen
+_GOOD_STEP = 0.5  # and one that allows such steps is not raced against none
 _WORTH_A_CHANGE = 1.3  # of the price, since a change of moves discards the draws so far
 _AMPLE_ESS = 3000
 _CAUTION = 2.0  # on the price of chains that straighten no funnel
@@ -159,8 +160,8 @@ class Loop:
         return True
 
     def _next_layers(self, price: float) -> list[Conditional] | None:
-        """None at all, once; and then a conditional Gaussian about the draws, when it could pay."""
-        if self._may_whiten:
+        """No layers, once, if steps are short; else a conditional Gaussian, when it could pay."""
+        if self._may_whiten and self.chains.step_size < _GOOD_STEP:
             self._may_whiten = False
             return []
         if price < self._next_price:
