@@ -10,6 +10,7 @@ from pyro.infer import Trace_ELBO
 from pyro.poutine.messenger import Messenger
 
 from .distributions import SparseMultivariateNormal
+from .distributions.changed_normal import ChangedNormal
 
 
 class TraceSTL_ELBO(Trace_ELBO):
@@ -78,7 +79,7 @@ class _DetachFirstSite(Messenger):
         if type(msg["fn"]).__name__ == "_Subsample":
             self.subsamples.setdefault(msg["name"], msg["value"])
             return
-        if self._first and isinstance(msg["fn"], SparseMultivariateNormal):
+        if self._first and isinstance(msg["fn"], SparseMultivariateNormal | ChangedNormal):
             msg["fn"], self.detached = msg["fn"].detached(), msg["name"]
         self._first = False
 

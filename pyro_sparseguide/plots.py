@@ -17,9 +17,10 @@ from scipy.signal import savgol_filter
 from scipy.special import ndtr
 
 from .model.layout import Site
+from .model.marginals import is_normal
 from .model.selection import labels, select_sites
 from .results.draws import Draws
-from .results.laws import CorrectedLaw, GaussianLaw, Law
+from .results.laws import CorrectedLaw, Law
 from .results.result import FitResult, record_of
 from .structure.factor import sparsity_of
 
@@ -104,10 +105,11 @@ def marginals(
     rows = math.ceil(len(panels) / columns)
     size = (max(2.6 * columns, 3.5), 2.1 * rows + 0.4)
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
-    gaussian, law, curves = GaussianLaw(record.outcome.gaussian), record.law(), {}
+    gaussian, law, curves = record.gaussian_law(), record.law(), {}
     for axes, (site, k, label) in zip(grid.flat, panels):
         if site not in curves:
-            curves[site] = [_density(gaussian, site, 120 if site.is_elementwise else 25)]
+            exact_quantiles = site.is_elementwise and is_normal([site], gaussian.gaussian)
+            curves[site] = [_density(gaussian, site, 120 if exact_quantiles else 25)]
             curves[site] += [_density(law, site, 120)] if result.corrected else []
         if site.name in exact:
             values = exact[site.name].reshape(len(exact[site.name]), -1)[:, k]

@@ -3,8 +3,11 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..distributed import shared_sites
 from ..errors import name_sites
+from ..graph.coordinates.change import from_model
 from ..guide.baselines import (
     BASELINES,
     note_fitted,
@@ -12,14 +15,14 @@ from ..guide.baselines import (
     was_baseline_trained,
     write_baseline,
 )
-from ..guide.setup import Options, choose_sparsity, subsampled_plates
+from ..guide.setup import Options, changed_sparsity, choose_sparsity, subsampled_plates
 from ..guide.sparse_gaussian import core_of
 from ..linalg.gaussian import Gaussian
 from ..linalg.ordering import dense_rows
 from ..model.prototype import Prototype
 from ..model.tracing import TracedModel
 from ..structure.interactions import Interactions
-from ..structure.sparsity import Sparsity, sites_of
+from ..structure.sparsity import Sites, Sparsity, sites_of
 from .request import Request
 
 
@@ -39,10 +42,22 @@ class SparseAdapter:
         self.options, self.only_starts = self.core.options, request.only_starts
         self.trained = request.trained
 
+    def may_change(self, prototype: Prototype) -> bool:
+        """Whether to look for sparser coordinates. A trained guide keeps those that it has."""
+        if self.core.found is not None:
+            return self.core.change is not None
+        alone = not (self.shared or subsampled_plates(self.guide, prototype))
+        return alone and self.options.may_change
+
     def read(self, prototype: Prototype, traced: TracedModel) -> Start:
         """Choose the pattern, or check the one that the guide has. The guide is left unchanged."""
-        layout, found = prototype.layout, traced.interactions(self.options.max_nnz)
-        if self.core.found is None:
+        layout, changed = prototype.layout, traced.changed
+        found = changed.found if changed else traced.interactions(self.options.max_nnz)
+        if self.core.found is None and changed:
+            sparsity = changed_sparsity(self.options, layout, traced)
+            loc = from_model(sparsity.change, traced.joint.start[: layout.dim])
+            start = Gaussian.diagonal(loc, sparsity.pattern, self.options.init_scale)
+        elif self.core.found is None:
             last = shared_sites.shared_coordinates(traced.joint, self.shared)
             found = shared_sites.join_shared(found, last) if self.shared else found
             plates = subsampled_plates(self.guide, prototype)
@@ -56,15 +71,15 @@ class SparseAdapter:
             )
         else:
             self.core.shape.layout.check_same(layout)
-            sparsity, start = self.core.shape.sparsity, self.core.gaussian(self.guide)
+            start, sparsity = self.core.gaussian(self.guide), self.core.shape.sparsity
+            if sparsity.change:
+                if self.shared or not (changed and changed.change.is_like(sparsity.change)):
+                    raise _misfit(layout.sizes, np.flatnonzero(sparsity.change.changed))
+                sparsity = replace(sparsity, change=changed.change)  # it may hold other data
         rows, columns = found.graph.nonzero()
         outside = sparsity.pattern.locate(rows, columns) < 0
         if outside.any() and not (sparsity.truncated or sparsity.supplied):
-            raise ValueError(
-                "The guide's pattern does not fit these data: elements of "
-                f"{name_sites(sites_of(layout.sizes, rows[outside]))} now interact in other ways, "
-                "as after a change of grouping or in another branch of the model. Leave out guide=."
-            )
+            raise _misfit(layout.sizes, rows[outside])
         usable = found.complete and (sparsity.truncated or not outside.any())
         return Start(sparsity, start, found if usable else None)
 
@@ -84,6 +99,9 @@ class BaselineAdapter:
     def __init__(self, request: Request) -> None:
         self.guide, self.call, self.trained = request.guide, request.call, request.trained
 
+    def may_change(self, prototype: Prototype) -> bool:
+        return False
+
     def read(self, prototype: Prototype, traced: TracedModel) -> Start:
         layout, dense = prototype.layout, dense_rows(traced.interactions().graph)
         start = read_baseline(self.guide, layout, self.call.args, self.call.kwargs)
@@ -100,6 +118,14 @@ class BaselineAdapter:
 
 
 Adapter = SparseAdapter | BaselineAdapter
+
+
+def _misfit(sites: Sites, coordinates: np.ndarray) -> ValueError:
+    return ValueError(
+        "The guide's pattern does not fit these data: elements of "
+        f"{name_sites(sites_of(sites, coordinates))} now interact in other ways, "
+        "as after a change of grouping or in another branch of the model. Leave out guide=."
+    )
 
 
 def was_trained_outside(guide: Any) -> bool:

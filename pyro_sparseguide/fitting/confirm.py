@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..distributed.shared_sites import failing_together
+from ..graph.coordinates.change import to_model
 from ..model.checks.replay import CATCHES
 from ..model.review import Findings, draws_wanted, review
 from ..progress import interruptible
@@ -36,7 +37,9 @@ def find_confirmed_gaussian(study: Study) -> Solution:
         mends = not trouble or findings.obstacle == CATCHES  # a false wall unsettles a fit
         if again and mends and attempt < _MOST_FITS and (left is None or left > 0):
             joint = study.traced.joint
-            joint.move_to(solution.outcome.gaussian.loc.copy())
+            joint.move_to(
+                to_model(study.start.sparsity.change, solution.outcome.gaussian.loc.copy())
+            )
             parts = study.adapter, study.prototype, study.state, joint, findings.obstacle
             study = trace_model(request._replace(max_steps=left), *parts)
             continue
@@ -57,11 +60,11 @@ def check_answer(solution: Solution, draws: np.ndarray) -> Findings:
 
     Raises ``ValueError`` if a fit that has converged lies where Pyro refuses the model.
 
-    :param draws: of the unconstrained latents; ``draws_wanted`` says how many are enough.
+    :param draws: in the Gaussian's coordinates; ``draws_wanted`` says how many are enough.
     """
     (request, adapter, _, traced, start, _), objective, outcome, *_ = solution
     params, settled = outcome.gaussian.loc[objective.latents :], not outcome.trouble
-    points = np.hstack([draws, np.tile(params, (len(draws), 1))])
+    points = np.hstack([to_model(start.sparsity.change, draws), np.tile(params, (len(draws), 1))])
     with failing_together(request.ranks):
         findings = review(traced, points)
         if findings.refusal and settled:

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..graph.density import CompiledDensity
+from ..graph.coordinates.change import to_model
+from ..linalg.gaussian import Gaussian
 from ..model.checks.replay import describe_noise
 from ..model.review import draws_wanted
 from ..model.selection import select_names
@@ -13,7 +14,7 @@ from ..results.record import FitRecord
 from ..results.spaces import open_space
 from ..sampling.driver.mixture import correct_modes, doubt_modes, split_by_mode
 from ..sampling.driver.verdict import Cause, Doubt
-from ..sampling.weighted import WeightedDraws
+from ..sampling.weighted import Remainder, WeightedDraws
 from .confirm import check_answer
 from .stages import Fitted, Solution
 
@@ -28,7 +29,7 @@ def correct_fit(fitted: Fitted) -> FitRecord:
     if not (request.correct and solution.is_start):
         return record
     names = tuple(select_names(layout, record.sparsity, None))
-    centre = solution.outcome.gaussian.loc
+    centre = to_model(record.sparsity.change, solution.outcome.gaussian.loc)
     if why := next(filter(None, request.ranks.gather(describe_noise(traced, centre))), ""):
         return record._replace(doubts=(*doubts, Doubt(Cause.MODEL, names, detail=why)))
 
@@ -39,6 +40,8 @@ def correct_fit(fitted: Fitted) -> FitRecord:
         with progress(request.progress_bar, "correct", "gradients", "ESS", 0) as report:
             with np.errstate(all="ignore"):
                 correction, doubts = correct_modes(space, solution.modes, report)
+        if record.sparsity.change and correction.draws and correction.draws.remainder:
+            correction = correction._replace(draws=_conditioned(correction.draws, space.gaussian))
         record = record._replace(correction=correction, doubts=doubts)
         if correction.draws and record.is_verified and (why := _flaw(solution, correction.draws)):
             return record._replace(
@@ -52,9 +55,17 @@ def correct_fit(fitted: Fitted) -> FitRecord:
         return record._replace(doubts=(*doubts, Doubt(Cause.INTERRUPTED, names, ess)))
 
     record = interruptible(run_chains, so_far)
-    if isinstance(traced.density, CompiledDensity):
-        traced.density.release()
+    traced.release()
     return record
+
+
+def _conditioned(draws: WeightedDraws, q: Gaussian) -> WeightedDraws:
+    """With the fitted Gaussian, given the globals, for the coordinates that have no draws.
+
+    Stretching running sums to the chains' SDs would stretch their differences too.
+    """
+    covariance = q.covariance(held := draws.coordinates, np.arange(q.dim))
+    return replace(draws, remainder=Remainder(q, np.linalg.solve(covariance[:, held], covariance)))
 
 
 def _flaw(solution: Solution, draws: WeightedDraws) -> str:

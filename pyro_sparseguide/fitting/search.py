@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from ..graph.coordinates.change import from_model
 from ..guide.sparse_gaussian import core_of
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
@@ -29,7 +30,7 @@ def find_gaussian(study: Study) -> Solution:
     loc = np.append(start.loc, joint.start[dim:])
     start = replace(start, loc=ranks.from_first(loc))
     dense = np.isin(np.arange(dim), ranks.shared) if request.shared else sparsity.globals
-    density, logarithms = study.traced.density, joint.layout.logarithms()
+    density, logarithms = study.traced.density_in(sparsity.change), joint.layout.logarithms()
     objective = Objective(density, joint.names(), dim, dense, logarithms, request.seed, ranks)
     with progress(request.progress_bar, "fit", "steps", "ELBO") as report:
         if request.paper:
@@ -64,6 +65,7 @@ def _fit_and_search(
 ) -> tuple[Outcome, Modes]:
     prototype, most, found = study.prototype, study.request.max_steps, study.start.found
     layout, default = prototype.layout, prototype.start[: objective.latents]
+    default = from_model(study.start.sparsity.change, default)
     early = _only_starts_chains(study.request, objective)
 
     def fit(start: Gaussian, limits: Limits, pinned: int | None) -> Outcome:

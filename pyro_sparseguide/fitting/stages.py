@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..distributed import shared_sites
-from ..graph.density import CompiledDensity
+from ..graph.coordinates.change import to_model
 from ..model.bound import BoundModel
 from ..model.log_joint import LogJoint
 from ..model.parameters import ReadParameters
@@ -73,7 +73,7 @@ def trace_model(
     obstacle: str = "",
 ) -> Study:
     with shared_sites.failing_together(request.ranks):
-        traced = TracedModel(joint, obstacle, request.progress_bar)
+        traced = TracedModel(joint, obstacle, request.progress_bar, adapter.may_change(prototype))
         traced.density  # noqa: B018 - its errors belong with the other ranks' set-up errors
         start = adapter.read(prototype, traced)
     if request.shared:
@@ -87,7 +87,8 @@ def hand_over(solution: Solution) -> Fitted:
     joint, call = traced.joint, request.call
     loc, params = np.split(outcome.gaussian.loc, [objective.latents])
     joint.set_params(outcome.gaussian.loc)
-    if unsettled := settle_buffers(joint, outcome.gaussian.loc, state):
+    centre = to_model(start.sparsity.change, outcome.gaussian.loc)
+    if unsettled := settle_buffers(joint, centre, state):
         outcome = replace(
             outcome, trouble="; and ".join(filter(None, [outcome.trouble, unsettled]))
         )
@@ -96,11 +97,10 @@ def hand_over(solution: Solution) -> Fitted:
     sparsity, gaussian = adapter.write(prototype, start.sparsity, fitted)
     with undoing(state.again().rewind_buffers):
         elbo = objective.given(params).estimate_elbo(gaussian)
-    if isinstance(traced.density, CompiledDensity):
-        traced.density.release()
+    traced.release()
     values = prototype.parameters.values()
     data, spread = (call.args, call.kwargs), request.ranks.size > 1
-    bound = BoundModel(call.model, data, joint.layout, values, loc, spread, traced)
+    bound = BoundModel(call.model, data, joint.layout, values, centre[: len(loc)], spread, traced)
     bound.keep()
     return Fitted(solution, FitRecord(sparsity, bound, replace(outcome, gaussian=gaussian), elbo))
 

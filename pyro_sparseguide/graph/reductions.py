@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from .factoring import LONG, factored
 from .pointwise import SMOOTH, finite, maximum, minimum, truth
-from .tape import Tape, spread
+from .tape import Tape, spread, varies
 
 _LONGEST_EXACT_SCAN = 16  # a longer scan is given the pattern of its total, not of each prefix
+_MOST_HEAD = 2  # first terms that may differ in kind from the rest, as a series' start does
 
 
 def dimensions(x: Any, dim: Any) -> list[int]:
@@ -34,7 +36,13 @@ def _fold(combine: Callable, t: Tape, x: Any, dim: Any = None, *_: Any, **__: An
 
 
 def _sum(t: Tape, x: Any, dim: Any = None, *_: Any, **__: Any) -> Any:
-    return t.sum(x, dimensions(x, dim)) if x.size != 1 else x
+    dims = dimensions(x, dim)
+    if varies(x) and x.size <= len(t.input) and (count := prod(x.shape[d] for d in dims)) >= LONG:
+        shape = [1 if d in dims else size for d, size in enumerate(x.shape)]
+        rows = np.moveaxis(x, dims, range(-len(dims), 0)).reshape(-1, count)
+        if x.size and (found := factored(t, rows, lambda terms: t.sum(terms, [1]))) is not None:
+            return spread(found, (len(rows), 1)).reshape(shape)
+    return t.sum(x, dims) if x.size != 1 else x
 
 
 def _mean(t: Tape, x: Any, dim: Any = None, *_: Any, **__: Any) -> Any:
@@ -101,10 +109,36 @@ def _scan(combine: Callable, t: Tape, x: Any, dim: int, **_: Any) -> Any:
     result = np.moveaxis(prefixes(np.moveaxis(x, dim, 0)), 0, dim)
     if x.shape[dim] <= _LONGEST_EXACT_SCAN:
         return result
-    total = _sum(t, x, dim)
+    total = t.sum(x, [dim % x.ndim])
     return t.disguise(
         result, spread(total if combine is Tape.add else t.mul(total, total), x.shape)
     )
+
+
+def _cumsum(t: Tape, x: Any, dim: int, **_: Any) -> Any:
+    if not x.ndim or x.shape[dim] < LONG:
+        return _scan(Tape.add, t, x, dim)
+    moved = np.moveaxis(x, dim, -1)
+    rows = moved.reshape(-1, x.shape[dim])
+    for head in range(_MOST_HEAD + 1):
+        if (found := factored(t, rows[:, head:], partial(running_sums, t))) is not None:
+            found = spread(t.elements(found), rows[:, head:].shape)
+            if head:
+                first = _scan(Tape.add, t, rows[:, :head], 1)
+                found = np.hstack([first, t.add(found, first[:, -1:])])
+            break
+    else:
+        found = running_sums(t, rows)
+    return np.moveaxis(found.reshape(moved.shape), -1, dim)
+
+
+def running_sums(t: Tape, rows: Any) -> Any:
+    """Along each row. The tape notes the terms, from which other coordinates may be found."""
+    if not varies(rows):
+        return np.cumsum(rows, 1)
+    found = _scan(Tape.add, t, rows, 1)
+    t.scans[found.item(0)] = np.array(rows)
+    return found
 
 
 def _all(t: Tape, x: Any, dim: Any = None, *_: Any, **__: Any) -> Any:
@@ -125,7 +159,7 @@ SMOOTH_REDUCTIONS: dict[str, Callable[..., Any]] = {
     "logsumexp": _log_sum_exp,
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
-    "cumsum": partial(_scan, Tape.add),
+    "cumsum": _cumsum,
     "cumprod": partial(_scan, Tape.mul),
     "logcumsumexp": partial(_scan, SMOOTH["logaddexp"]),
 }

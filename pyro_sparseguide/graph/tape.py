@@ -96,19 +96,21 @@ class Tape(Ops):
         super().__init__()
         self.input = numbers(self.append("input", dim, dim, ()))
         self._made: dict[tuple, Op] = {}
+        #: The terms of each long ``cumsum``, a series to a row, by the first of its elements.
+        self.scans: dict[int, np.ndarray] = {}
 
     def apply(self, kind: str, *values: Any) -> Any:
         """One of the interpreter's functions, element by element."""
         if not any(map(varies, values)):
             return np.asarray(ON_CONSTANTS[kind](*values), float)
-        if kind == "log" and (inner := self._inside(values[0], "exp")):
+        if kind == "log" and (inner := self.operands_of(values[0], "exp")):
             return inner[0]
-        if kind == "log" and (sides := self._inside(values[0], "equal", 2)):
+        if kind == "log" and (sides := self.operands_of(values[0], "equal", 2)):
             if varies(sides[0]) and varies(sides[1]) and np.array_equal(*sides):
                 return np.zeros(values[0].shape)  # a Delta's density at its own value
         if kind == "reciprocal" and (scaled := self._scaled(values[0])):
             return self.mul(self.apply(kind, scaled[0]), 1 / scaled[1])
-        if kind == "reciprocal" and (inner := self._inside(values[0], "exp")):
+        if kind == "reciprocal" and (inner := self.operands_of(values[0], "exp")):
             return self.apply("exp", self.mul(inner[0], -1.0))
         return self._map(kind, values)
 
@@ -130,7 +132,7 @@ class Tape(Ops):
             for x, y in ((a, b), (b, a)):
                 if scaled := self._scaled(x):
                     return self.mul(self.mul(scaled[0], y), scaled[1])
-            if a is b and (inner := self._inside(a, "exp")):
+            if a is b and (inner := self.operands_of(a, "exp")):
                 return self.apply("exp", self.mul(inner[0], 2.0))
             return self._map("fma", (a, b, 0.0))
         if scaled := self._scaled(a):
@@ -211,7 +213,10 @@ class Tape(Ops):
         return value if varies(value) else self._map("fma", (1.0, value, 0.0))
 
     def is_made_by(self, value: Any, kind: str) -> bool:
-        return self._inside(value, kind, 0) is not None
+        return self.operands_of(value, kind, 0) is not None
+
+    def is_scanned(self, value: Any) -> bool:
+        return self._owner(value).start in self.scans and self.is_made_by(value, "disguise")
 
     def _map(self, kind: str, values: tuple) -> Any:
         if _SCALARS.issuperset(map(type, values)):  # most of a loop
@@ -237,7 +242,7 @@ class Tape(Ops):
         first = int(value) if type(value) is ID else value.item(0) if value.size else 0
         return self.ops[bisect_right(self.starts, first) - 1]
 
-    def _inside(self, value: Any, kind: str, wanted: int = 1) -> list[Any] | None:
+    def operands_of(self, value: Any, kind: str, wanted: int = 1) -> list[Any] | None:
         """The first operands behind ``value``, if one operation of this kind made all of it."""
         op = self._owner(value)
         if op.kind != kind:
@@ -254,13 +259,13 @@ class Tape(Ops):
         op = self._owner(value)
         if not _is_product(op) or op.size < max(least, core(value).size):
             return None
-        return self._inside(value, "fma", 2)
+        return self.operands_of(value, "fma", 2)
 
     def _scaled(self, value: Any) -> tuple[Any, float] | None:
         op = self._owner(value)
         if not _is_product(op) or type(op.operands[1]) is not float:
             return None
-        inner = self._inside(value, "fma")
+        inner = self.operands_of(value, "fma")
         return (inner[0], op.operands[1]) if inner else None
 
 

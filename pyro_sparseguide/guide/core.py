@@ -1,7 +1,7 @@
 """What a sparse guide knows beside its two parameters, and how those stand for a Gaussian."""
 
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,12 @@ import torch
 from pyro import poutine
 from pyro.poutine.indep_messenger import CondIndepStackFrame
 
+from ..graph.coordinates.change import CoordinateChange, to_model
 from ..linalg.autograd import as_array
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..model.layout import Layout
-from ..model.state.store import claim, is_loaded
+from ..model.state.store import claim, is_loaded, is_users
 from ..progress import on_interrupt
 from ..structure.sparsity import Sparsity
 from ..upstream.of_pyro import plate_frames, store_prefix, stored_leaves
@@ -63,12 +64,10 @@ class GuideCore:
         adopt: bool = False,
     ) -> None:
         """Make the guide the given Gaussian. Nothing changes unless everything succeeds."""
-        factor, own = gaussian.values.copy(), own_parameters(guide)
-        factor[gaussian.pattern.diagonal] = np.log(factor[gaussian.pattern.diagonal])
-        params = {
-            name: torch.nn.Parameter(torch.tensor(array, dtype=layout.dtype))
-            for name, array in (("loc", gaussian.loc), ("factor", factor))
-        }
+        if adopt and (saved := _as_stored(guide, sparsity)):
+            loc = to_model(sparsity.change, gaussian.loc)
+            sparsity, gaussian = saved, Gaussian.diagonal(loc, saved.pattern, 1.0)
+        params, own = _parameters(gaussian, layout, sparsity), own_parameters(guide)
         before = self.found, self.installed, {n: p.detach().clone() for n, p in own.items()}
         on_interrupt(partial(self._put_back, guide, *before))
         self.installed = _checksum(params)
@@ -76,6 +75,7 @@ class GuideCore:
             for name, param in params.items():
                 own[name].data.copy_(param.data)
             claim_names(guide, own, False)
+            self.found = replace(self.found, sparsity=sparsity)
             return
         claim_names(guide, params, adopt)
         own.update(params)
@@ -86,8 +86,26 @@ class GuideCore:
             for p in site.plates
         }
         plate_frames(guide).update(frames)
-        guide.prototype_trace = _outline(layout, gaussian.loc, frames)
+        guide.prototype_trace = _outline(layout, to_model(sparsity.change, gaussian.loc), frames)
         guide.plates = frames  # NeuTraReparam reads their dims
+
+    @property
+    def change(self) -> CoordinateChange | None:
+        """The coordinates of the Gaussian, if not the model's own."""
+        return self.shape.sparsity.change
+
+    def follow_store(self, guide: Any) -> None:
+        """Take over the values that the user has loaded into the parameter store."""
+        if saved := _as_stored(guide, self.shape.sparsity):
+            self.change_back(guide, saved)
+        claim_names(guide, own_parameters(guide), True)
+
+    def change_back(self, guide: Any, sparsity: Sparsity) -> None:
+        """Make room for parameters that were saved in the model's own coordinates."""
+        shape, own = self.shape, own_parameters(guide)
+        start = Gaussian.diagonal(np.zeros(shape.layout.dim), sparsity.pattern, 1.0)
+        own.update(_parameters(start, shape.layout, sparsity))
+        self.found = replace(shape, sparsity=sparsity)
 
     def was_trained_outside(self, guide: Any) -> bool:
         """Whether the user's own loop has trained the guide, and so the model's parameters."""
@@ -96,7 +114,7 @@ class GuideCore:
             return stored is not None and is_loaded(stored)
         if self.installed is None:
             return False
-        claim_names(guide, own_parameters(guide), True)
+        self.follow_store(guide)
         return self.installed != _checksum(own_parameters(guide))
 
     def _put_back(self, guide: Any, found: Any, installed: Any, values: dict[str, Any]) -> None:
@@ -110,11 +128,11 @@ class GuideCore:
 
     def factors(self, guide: Any) -> tuple[torch.Tensor, Pattern, torch.Tensor]:
         """The mean, and ``T`` with its diagonal taken out of the logarithm."""
+        self.follow_store(guide)
         pattern = self.shape.sparsity.pattern
-        claim_names(guide, own_parameters(guide), True)
         factor, diagonal = guide.factor, torch.from_numpy(pattern.diagonal)
         values = factor.index_copy(0, diagonal, factor.index_select(0, diagonal).exp())
-        return guide.loc, pattern, values
+        return self.change.from_parameter(guide.loc) if self.change else guide.loc, pattern, values
 
     @torch.no_grad()
     def gaussian(self, guide: Any) -> Gaussian:
@@ -125,6 +143,28 @@ class GuideCore:
 def claim_names(guide: Any, params: dict[str, Any], adopt: bool) -> None:
     if not pyro.settings.get("module_local_params"):
         claim({store_prefix(guide) + name: param for name, param in params.items()}, adopt)
+
+
+def _parameters(gaussian: Gaussian, layout: Layout, sparsity: Sparsity) -> dict[str, Any]:
+    """Sums are held in float64, or their differences would have no digits left."""
+    factor, dtype = gaussian.values.copy(), torch.float64 if sparsity.change else layout.dtype
+    factor[gaussian.pattern.diagonal] = np.log(factor[gaussian.pattern.diagonal])
+    loc = sparsity.change.as_parameter(gaussian.loc) if sparsity.change else gaussian.loc
+    return {
+        name: torch.nn.Parameter(torch.tensor(array, dtype=dtype))
+        for name, array in (("loc", loc), ("factor", factor))
+    }
+
+
+def _as_stored(guide: Any, sparsity: Sparsity) -> Sparsity | None:
+    """The sparsity without its change, if the user has loaded parameters that fit only that."""
+    if sparsity.unchanged is None or pyro.settings.get("module_local_params"):
+        return None
+    stored = stored_leaves().get(store_prefix(guide) + "factor")
+    if stored is None or stored.numel() == sparsity.pattern.nnz or not is_users(stored):
+        return None
+    other = sparsity.unchanged()
+    return other if other.pattern.nnz == stored.numel() else None
 
 
 def _checksum(params: dict[str, Any]) -> int:

@@ -1,6 +1,7 @@
 """Match a guide to a model: choose its structure, and notice when a later call does not fit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from ..model.running import Call, sample_sites, store_restored_on_error
 from ..model.state.carried import buffers_kept
 from ..model.tracing import TracedModel, plate_interactions
 from ..seeds import seeded
-from ..structure.factor import read_structure
+from ..structure.factor import Structure, read_structure, sparsity_of
 from ..structure.interactions import Interactions
 from ..structure.sparsity import DEFAULT_MAX_NNZ, Sparsity, build_sparsity
 from .minibatch import check_separable, elimination_stages, is_subsampled
@@ -31,6 +32,12 @@ class Options(NamedTuple):
     init_scale: float = 0.1
     structure: Any = None
     max_nnz: int = DEFAULT_MAX_NNZ
+
+    @property
+    def may_change(self) -> bool:
+        """Whether other coordinates may be used. Another guide's structure brings its own."""
+        given = self.structure
+        return given is None or isinstance(given, Structure) and bool(sparsity_of(given).change)
 
 
 def set_up(guide: Any, options: Options, args: tuple, kwargs: dict) -> tuple[Prototype, Sparsity]:
@@ -55,9 +62,33 @@ def _study(guide: Any, options: Options, prototype: Prototype) -> Sparsity:
         if not plates:
             found |= TracedModel(LogJoint(context)).interactions(options.max_nnz)
         return choose_sparsity(options, layout, lambda: found, plates)
-    traced = TracedModel(LogJoint(context))
+    traced = TracedModel(LogJoint(context), seek=options.may_change and not plates)
+    if traced.changed:
+        return changed_sparsity(options, layout, traced)
     find = partial(traced.interactions, options.max_nnz)
     return choose_sparsity(options, layout, find, plates, joint=traced.joint)
+
+
+def changed_sparsity(options: Options, layout: Layout, traced: TracedModel) -> Sparsity:
+    """In the sparser coordinates that the trace has."""
+    assert traced.changed is not None
+    change, _, found = traced.changed
+    if (given := options.structure) is not None:
+        if not change.is_like(sparsity_of(given).change):
+            raise _other_coordinates()
+        found = read_structure(given, layout.sizes)
+    stages, explain = np.zeros(layout.dim, int), partial(explain_block, traced.joint)
+    parts = options.max_nnz, stages, given is not None, explain, None, change
+    own = traced.interactions_later(options.max_nnz)
+    unchanged = partial(choose_sparsity, options._replace(structure=None), layout, own, set())
+    return replace(build_sparsity(found, layout.sizes, *parts), unchanged=unchanged)
+
+
+def _other_coordinates() -> ValueError:
+    return ValueError(
+        "structure comes from a guide that works in changed coordinates, which this model does "
+        "not have. Leave it out, or pass a matrix for the model's own coordinates."
+    )
 
 
 def choose_sparsity(
@@ -74,6 +105,8 @@ def choose_sparsity(
     :param joint: the model's density, from which to explain a dense block.
     """
     supplied = options.structure is not None
+    if supplied and options.may_change:
+        raise _other_coordinates()
     found = read_structure(options.structure, layout.sizes) if supplied else find()
     stages = elimination_stages(layout, plates)
     if last is not None:

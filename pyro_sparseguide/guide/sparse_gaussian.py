@@ -15,16 +15,20 @@ import torch
 from pyro import poutine
 from pyro.distributions.util import sum_rightmost
 from pyro.infer.autoguide import AutoContinuous, AutoGuide
+from torch.distributions import ComposeTransform, Transform
 
+from ..distributions.changed_normal import ChangedNormal, ToModel
 from ..distributions.sparse_normal import SparseAffine, SparseMultivariateNormal
 from ..errors import check_count
+from ..graph.coordinates.change import from_model
+from ..graph.coordinates.pushforward import in_model
 from ..linalg.gaussian import Gaussian
 from ..model.layout import Layout, Site
-from ..model.marginals import site_covariance, site_quantiles
+from ..model.marginals import Fitted, site_covariance, site_quantiles
 from ..model.prototype import init_to_centre
 from ..model.running import Call, store_restored_on_error
 from ..structure.factor import Structure, check_structure_type, sparsity_of
-from ..structure.sparsity import DEFAULT_MAX_NNZ
+from ..structure.sparsity import DEFAULT_MAX_NNZ, Sparsity
 from .core import GuideCore, Shape, claim_names
 from .forecasting import as_trained, restore_time_sites
 from .minibatch import Minibatch, check_separable, is_subsampled
@@ -36,7 +40,9 @@ class AutoSparseGaussian(AutoContinuous):
 
     On the unconstrained latents it is ``N(loc, (T T')^-1)``. ``T`` holds the pairs of elements
     that interact in the model, and their fill, so the guide is as accurate as a dense one while a
-    step costs time and memory in proportion to ``structure.nnz``. Example::
+    step costs time and memory in proportion to ``structure.nnz``. Where a long sum, ``cumsum``
+    or recursion would make ``T`` dense, its running values stand in for the latents that it adds
+    up. Only the guide's own parameters are in those coordinates. Example::
 
         guide = AutoSparseGaussian(model)
         svi = SVI(model, guide, Adadelta(), TraceSTL_ELBO())
@@ -51,6 +57,7 @@ class AutoSparseGaussian(AutoContinuous):
     :param structure: a pattern to use instead of the model's: another guide's ``structure``,
         ``"diagonal"``, ``"dense"``, or a square matrix (dense or sparse) that is nonzero where
         two unconstrained coordinates interact, with sites flattened in the model's order.
+        A matrix or a name turns the change of coordinates off.
     :param max_nnz: the most entries that ``T`` may have; past it, fill is dropped with a warning.
     """
 
@@ -111,16 +118,20 @@ class AutoSparseGaussian(AutoContinuous):
 
     def get_base_dist(self) -> Any:
         """The standard normal that :meth:`get_transform` maps to the posterior."""
-        zeros = torch.zeros(self._layout.dim, dtype=self._parameters["loc"].dtype)
+        zeros = torch.zeros(self._layout.dim, dtype=self._dtype)
         return dist.Normal(zeros, zeros + 1).to_event(1)
 
-    def get_transform(self, *args: Any, **kwargs: Any) -> SparseAffine:
+    def get_transform(self, *args: Any, **kwargs: Any) -> Transform:
         """The bijection from standard normal noise to the unconstrained latents."""
-        return SparseAffine(*self._core.factors(self))
+        affine, change = SparseAffine(*self._core.factors(self)), self._core.change
+        return ComposeTransform([affine, ToModel(change, self._dtype)]) if change else affine
 
-    def get_posterior(self, *args: Any, **kwargs: Any) -> SparseMultivariateNormal:
+    def get_posterior(self, *args: Any, **kwargs: Any) -> SparseMultivariateNormal | ChangedNormal:
         """The distribution of the unconstrained latents, flattened in the model's order."""
-        return SparseMultivariateNormal.from_entries(*self._core.factors(self))
+        factors, change = self._core.factors(self), self._core.change
+        if change:
+            return ChangedNormal(*factors, ToModel(change, self._dtype))
+        return SparseMultivariateNormal.from_entries(*factors)
 
     def median(self, *args: Any, **kwargs: Any) -> dict[str, torch.Tensor]:
         """Each site at the Gaussian's centre: its median, or for a simplex a point on it."""
@@ -150,7 +161,8 @@ class AutoSparseGaussian(AutoContinuous):
         core = self._core
         with store_restored_on_error():
             prototype, sparsity = set_up(self, core.options, args, kwargs)
-            start = Gaussian.diagonal(prototype.start, sparsity.pattern, core.options.init_scale)
+            loc = from_model(sparsity.change, prototype.start)
+            start = Gaussian.diagonal(loc, sparsity.pattern, core.options.init_scale)
             core.install(self, prototype.layout, sparsity, start, prototype.batch_sizes, adopt=True)
         core.shape.checker.accept(Call(self.model, args, kwargs), prototype)
 
@@ -158,10 +170,14 @@ class AutoSparseGaussian(AutoContinuous):
     def _layout(self) -> Layout:
         return self._core.shape.layout
 
-    def _gaussian(self, *args: Any, **kwargs: Any) -> Gaussian:
+    @property
+    def _dtype(self) -> torch.dtype:
+        return self._layout.dtype if self._core.change else self._parameters["loc"].dtype
+
+    def _gaussian(self, *args: Any, **kwargs: Any) -> Fitted:
         if self.prototype_trace is None and (args or kwargs):
             self._setup_prototype(*args, **kwargs)
-        return self._core.gaussian(self)
+        return in_model(self._core.gaussian(self), self._core.change)
 
     def _loc_scale(self, *args: Any, **kwargs: Any) -> tuple[torch.Tensor, torch.Tensor]:
         posterior = self.get_posterior()
@@ -174,6 +190,11 @@ class AutoSparseGaussian(AutoContinuous):
             for site, piece in self._layout.split(self.sample_latent()):
                 yield site, _unflatten(site, piece, site.free_shape)
             return
+        if self._core.change:
+            raise ValueError(
+                f"Plate {next(iter(chosen))!r} cannot be subsampled, because it was not when the "
+                "guide was built. Use the whole plate, or build a new guide."
+            )
         if torch.jit.is_tracing():
             raise NotImplementedError(
                 f"A Jit ELBO would freeze one subsample of plate {next(iter(chosen))!r}. Use the "
@@ -200,7 +221,7 @@ class AutoSparseGaussian(AutoContinuous):
         """A checksum of the pattern, so that a state is never loaded into another one."""
         if self.prototype_trace is None:
             return torch.tensor(-1)
-        return torch.tensor(zlib.crc32(self._core.shape.sparsity.pattern.row_coordinates.tobytes()))
+        return torch.tensor(_checksum(self._core.shape.sparsity))
 
     def set_extra_state(self, state: torch.Tensor) -> None:
         claim_names(self, self._parameters, False)
@@ -208,11 +229,13 @@ class AutoSparseGaussian(AutoContinuous):
     def _load_from_state_dict(self, state: Any, prefix: str, *rest: Any) -> None:
         saved, own = state.get(prefix + "_extra_state"), self.get_extra_state()
         if saved is not None and saved != own:
-            self._core.shape  # noqa: B018 - a guide that is not set up says so instead
-            raise ValueError(
-                "This state comes from a guide with another pattern. Build the guide from the "
-                "model and data that it was trained on."
-            )
+            unchanged = self._core.shape.sparsity.unchanged  # a guide not yet set up says so
+            if unchanged is None or _checksum(sparsity := unchanged()) != saved:
+                raise ValueError(
+                    "This state comes from a guide with another pattern. Build the guide from the "
+                    "model and data that it was trained on."
+                )
+            self._core.change_back(self, sparsity)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -243,6 +266,13 @@ class AutoSparseGaussian(AutoContinuous):
 
 def core_of(guide: AutoSparseGaussian) -> GuideCore:
     return guide._core  # noqa: SLF001 - the one way in
+
+
+def _checksum(sparsity: Sparsity) -> int:
+    code = zlib.crc32(sparsity.pattern.row_coordinates.tobytes())
+    for step in sparsity.change.substitutions if sparsity.change else ():
+        code = zlib.crc32(step.coordinates.astype("int64").tobytes(), code)
+    return code
 
 
 def _unflatten(site: Site, piece: torch.Tensor, shape: tuple[int, ...]) -> torch.Tensor:

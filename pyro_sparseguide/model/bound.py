@@ -11,6 +11,7 @@ import torch
 from pyro import poutine
 
 from ..errors import name_sites
+from ..graph.coordinates.change import CoordinateChange
 from ..graph.density import Conditioned
 from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import private_store, stored_entries
@@ -67,8 +68,11 @@ class BoundModel:
         if self.traced is not None:
             self.traced.joint.surroundings = self.surroundings
 
-    def density(self) -> Conditioned:
-        """The log density of the latents, with the parameters at their fitted values."""
+    def density(self, change: CoordinateChange | None = None) -> Conditioned:
+        """The log density of the latents, with the parameters at their fitted values.
+
+        :param change: the coordinates, if not the model's own.
+        """
         if self.distributed:
             raise NotImplementedError(
                 "This fit was spread over several ranks, and one rank's data do not define the "
@@ -77,7 +81,7 @@ class BoundModel:
         if self.traced is None:
             with self._bound() as prototype:
                 self.layout.check_same(prototype.layout)
-                traced = TracedModel(LogJoint(prototype))
+                traced = TracedModel(LogJoint(prototype), seek=change is not None)
                 traced.density  # noqa: B018 - traced while the parameters are in place
                 traced.joint.surroundings = Surroundings(self.model, self.data)
             self.traced = traced
@@ -87,7 +91,7 @@ class BoundModel:
             self.params[name][0] for name, _ in self.traced.joint.names()[len(self.layout.sites) :]
         )
         held = np.concatenate([[], *(value.double().numpy().ravel() for value in values)])
-        return Conditioned(self.traced.density, held)
+        return Conditioned(self.traced.density_in(change), held)
 
     def check_model(self) -> dict[str, torch.Tensor]:
         """Returns the weights of the model's modules, by their names as parameters."""

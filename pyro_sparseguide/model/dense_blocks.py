@@ -10,8 +10,9 @@ _MOST_SITES = 40  # that are tried, last first; each costs two backward passes
 #: Parts of the names of autograd's nodes, the more telling first, with the advice that they earn.
 _CAUSES = {
     ("Cumsum", "Cumprod"): (
-        "a cumsum. Sample the series itself, not its innovations, with "
-        "pyro_sparseguide.distributions.RandomWalk, which is sparse."
+        "a cumsum or cumprod that no change of coordinates undoes, as when its steps are positive "
+        "or share their latents, or the model branches. Sample the series itself, as with "
+        "pyro_sparseguide.distributions.RandomWalk."
     ),
     ("Cholesky", "Solve", "Inv"): (
         "a dense covariance matrix, as in a Gaussian process. Use a few basis functions or "
@@ -26,11 +27,14 @@ _CAUSES = {
         "a product with a dense matrix. If it stands for a series or a map, sample that itself."
     ),
     ("Sum", "Mean", "Std", "Var", "Norm"): (
-        "a sum over all the elements, as in a sum-to-zero constraint or centring. Drop it together "
-        "with the intercept, or pin one element instead and centre the draws; the manual's page on "
-        "sparse models has a recipe for ICAR and BYM2."
+        "a sum that no change of coordinates undoes, as when its terms are not linear in the "
+        "latents or enter several sums, or the model branches. Drop it, or pin one element "
+        "instead and normalise the draws."
     ),
-    ("",): "a recursion or another operation on all the elements. Sample its states instead.",
+    ("",): (
+        "a recursion or another operation on all the elements. Make each step affine in a latent "
+        "of its own, with a scale that is a positive latent or a number, or sample the states."
+    ),
 }
 
 

@@ -7,24 +7,27 @@ import numpy as np
 import torch
 from scipy.special import ndtri
 
+from ..graph.coordinates.pushforward import Pushforward
 from ..linalg.gaussian import Gaussian
 from .layout import Site
 
 _MOST_DRAWS = 40_000
 _MOST_ELEMENTS = 40_000_000
 
+#: Of the unconstrained latents.
+Fitted = Gaussian | Pushforward
 #: Skews the standardised elements of an elementwise site, and keeps their means and variances.
 Bend = Callable[[Any], np.ndarray]
 
 
 def site_quantiles(
-    site: Site, gaussian: Gaussian, levels: Sequence[float] | np.ndarray, bend: Bend = np.asarray
+    site: Site, gaussian: Fitted, levels: Sequence[float] | np.ndarray, bend: Bend = np.asarray
 ) -> torch.Tensor:
     """Shape ``(len(levels), *site.shape)``. Exact unless the support ties elements together."""
     probabilities = np.asarray(levels, dtype=float)
     if probabilities.ndim != 1 or not ((probabilities >= 0) & (probabilities <= 1)).all():
         raise ValueError(f"quantiles must be a list of numbers from 0 to 1, but got {levels!r}.")
-    if not site.is_elementwise:
+    if not (site.is_elementwise and is_normal([site], gaussian)):
         draws = _draws([site], gaussian)[0].numpy()
         return torch.from_numpy(np.quantile(draws, probabilities, axis=0))
     loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
@@ -34,10 +37,10 @@ def site_quantiles(
 
 
 def site_moments(
-    site: Site, gaussian: Gaussian, bend: Bend = np.asarray
+    site: Site, gaussian: Fitted, bend: Bend = np.asarray
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """Mean and standard deviation: by quadrature, or by simulation for tied elements."""
-    if not site.is_elementwise:
+    if not (site.is_elementwise and is_normal([site], gaussian)):
         draws = _draws([site], gaussian)[0]
         return draws.mean(0), draws.std(0)
     loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
@@ -53,12 +56,12 @@ def site_moments(
 
 
 def site_covariance(
-    a: Site, b: Site, gaussian: Gaussian, constrained: bool, scaled: bool = False
+    a: Site, b: Site, gaussian: Fitted, constrained: bool, scaled: bool = False
 ) -> torch.Tensor:
     """Shape ``(*shape of a, *shape of b)``. Exact unless a constrained site must be simulated."""
     check_covariance_size(a, b)
-    if constrained and not (a.is_real and b.is_real):
-        x, y = _draws([a, b], gaussian)
+    if constrained and not (a.is_real and b.is_real) or not is_normal([a, b], gaussian):
+        x, y = _draws([a, b], gaussian, constrained)
         return sample_covariance(x.numpy(), y.numpy(), scaled)
     block = gaussian.covariance(a.coordinates, b.coordinates)
     if scaled:
@@ -85,11 +88,21 @@ def sample_covariance(
     return (u.T @ v / scale).reshape(x.shape[1:] + y.shape[1:])
 
 
-def _draws(sites: list[Site], gaussian: Gaussian) -> list[torch.Tensor]:
+def is_normal(sites: list[Site], gaussian: Fitted) -> bool:
+    return isinstance(gaussian, Gaussian) or all(gaussian.is_normal(s.coordinates) for s in sites)
+
+
+def _draws(sites: list[Site], gaussian: Fitted, constrained: bool = True) -> list[torch.Tensor]:
     """The same antithetic draws at every call, without touching the global random state."""
     coordinates = np.concatenate([site.coordinates for site in sites])
-    count = int(np.clip(_MOST_ELEMENTS // len(coordinates), 200, _MOST_DRAWS))
-    free = gaussian.sample(count // 2, np.random.default_rng(0), coordinates)
-    free = np.concatenate([free, 2 * gaussian.loc[coordinates] - free])
+    if isinstance(gaussian, Pushforward) and not gaussian.is_normal(coordinates):
+        free = gaussian.draws[:, coordinates]
+    else:
+        count = int(np.clip(_MOST_ELEMENTS // len(coordinates), 200, _MOST_DRAWS))
+        free = gaussian.sample(count // 2, np.random.default_rng(0), coordinates)
+        free = np.concatenate([free, 2 * gaussian.loc[coordinates] - free])
     parts = np.split(free, np.cumsum([site.size for site in sites])[:-1], axis=1)
-    return [site.constrain(part) for site, part in zip(sites, parts)]
+    return [
+        site.constrain(x) if constrained else torch.from_numpy(x).reshape(-1, *site.free_shape)
+        for site, x in zip(sites, parts)
+    ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import or_
 from typing import Any
 
@@ -10,10 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 from tqdm.auto import tqdm
 
+from ..graph.coordinates.change import CoordinateChange
+from ..graph.coordinates.composed import Composed
 from ..graph.density import CompiledDensity, Density, EagerDensity
 from ..graph.lower import Lowered, lower
 from ..graph.rolling import roll
 from ..progress import interruptible
+from ..structure.changes import Changed, find_change
 from ..structure.interactions import Interactions, find_interactions, probe_interactions
 from ..structure.sparsity import DEFAULT_MAX_NNZ
 from .agreement import agrees, check_slopes
@@ -30,9 +33,12 @@ class TracedModel:
     """
     :param obstacle: a reason, known beforehand, why no recording shows the whole model.
     :param show: whether a long trace shows a progress bar; ``None`` for only on a terminal.
+    :param seek: whether to look for coordinates in which the model is sparser.
     """
 
-    def __init__(self, joint: LogJoint, obstacle: str = "", show: bool | None = False) -> None:
+    def __init__(
+        self, joint: LogJoint, obstacle: str = "", show: bool | None = False, seek: bool = False
+    ) -> None:
         self.joint = joint
         self._probed: list[Interactions] = []
         self._explored = 0  # how many of the points in ``joint.visited`` have been
@@ -45,6 +51,10 @@ class TracedModel:
             guarded = self._branches and not (self.obstacle or joint.held)
             retrace = self._retrace if guarded else None
             self._compiled = CompiledDensity(lowered, joint.probe, retrace, joint.evaluate)
+            self._changed = None
+            if seek and not (self.branches or self._opaque or joint.held):
+                real = np.concatenate([np.full(site.size, site.is_real) for site in joint.layout])
+                self._changed = find_change(lowered, self._compiled, real, 2 * DEFAULT_MAX_NNZ)
             del lowered
         if self.obstacle or joint.held:
             return
@@ -61,6 +71,26 @@ class TracedModel:
         """Whether other points may show other links."""
         return bool(self._branches or self.obstacle)
 
+    @property
+    def changed(self) -> Changed | None:
+        """The model in sparser coordinates, if they were sought and found."""
+        return None if self.obstacle else self._changed
+
+    def density_in(self, change: CoordinateChange | None) -> Density:
+        """The density in these coordinates, or in the model's own."""
+        density = self.density
+        if change is None:
+            return density
+        if self.changed and change.is_same(self.changed.change):
+            return self.changed.density
+        return Composed(density, change)
+
+    def release(self) -> None:
+        """Free the working memory."""
+        self._compiled.release()
+        if self._changed:
+            self._changed.density.release()
+
     @cached_property
     def density(self) -> Density:
         joint = self.joint
@@ -69,6 +99,8 @@ class TracedModel:
                 value, gradient = self._compiled.value_and_gradient(joint.probe[None])
                 if np.isnan(gradient).any():
                     self._compiled.use_strong_zeros()
+                    if self._changed:
+                        self._changed.density.use_strong_zeros()
                     value, gradient = self._compiled.value_and_gradient(joint.probe[None])
                 if agrees(joint, joint.expected, value[0], gradient[0]):
                     return self._compiled
@@ -102,6 +134,11 @@ class TracedModel:
         if not self.branches:
             self._found.clear()  # nobody asks twice, and a large model needs the memory
         return reduce(or_, found)
+
+    def interactions_later(self, max_nnz: int) -> Callable[[], Interactions]:
+        """The same for a model without branches, from a function that keeps only its tape."""
+        limit = 2 * max(max_nnz, DEFAULT_MAX_NNZ)
+        return partial(find_interactions, self._compiled.tapes[0], self.joint.layout.dim, limit)
 
     def _far_points(self) -> np.ndarray:
         return np.stack([self.joint.jitter(0.5 * 2 ** (k % 4)) for k in range(_BRANCH_POINTS)])

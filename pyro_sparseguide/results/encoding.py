@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..graph.coordinates.change import CoordinateChange, to_model
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..model.bound import BoundModel
@@ -38,6 +39,7 @@ def encode(record: FitRecord | DrawsRecord) -> Contents:
         "fill": int(sparsity.fill),
         "truncated": bool(sparsity.truncated),
         "supplied": bool(sparsity.supplied),
+        "change": sparsity.change and sparsity.change.encode(),
         "dtype": str(bound.layout.dtype),
         "sites": [
             {
@@ -66,6 +68,7 @@ def encode(record: FitRecord | DrawsRecord) -> Contents:
         return contents | {"chains": chains | counts}
     outcome = record.outcome
     return contents | {
+        **_tensors(loc=outcome.gaussian.loc),
         **_tensors(factor=outcome.gaussian.values, history=np.array(outcome.history, np.float64)),
         "method": outcome.method,
         "trouble": outcome.trouble,
@@ -87,7 +90,9 @@ def decode(contents: Contents, model: Callable, data: tuple | None) -> FitRecord
     if not dense.shape == (layout.dim,) == (pattern.dim,):
         raise ValueError("its sites, pattern and parameters differ in size")
     flags = (int(contents["fill"]), bool(contents["truncated"]), bool(contents["supplied"]))
-    sparsity = Sparsity(pattern, tuple(layout.sizes), dense, *flags)
+    change = _decode_change(contents["change"], len(loc)) if contents.get("change") else None
+    sparsity = Sparsity(pattern, tuple(layout.sizes), dense, *flags, change)
+    loc = loc if "chains" in contents else to_model(change, loc)
     params = {
         name: (entry["value"].detach(), entry["support"] and decode_support(entry["support"]))
         for name, entry in contents["params"].items()
@@ -129,6 +134,14 @@ def _decode_layout(contents: Contents) -> Layout:
         sites.append(site)
         offset += site.size
     return Layout(sites, DTYPES[contents["dtype"]])
+
+
+def _decode_change(contents: list[Contents], dim: int) -> CoordinateChange:
+    change = CoordinateChange.decode(contents, dim)
+    point = np.random.default_rng(0).normal(0, 0.1, dim)
+    if not np.allclose(change.to_model(change.from_model(point)), point, 0, 1e-3):
+        raise ValueError("its change of coordinates is not one-to-one")
+    return change
 
 
 def _decode_gaussian(contents: Contents, pattern: Pattern) -> Gaussian:

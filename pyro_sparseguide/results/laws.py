@@ -1,23 +1,28 @@
 """The marginals of a result's posterior, whether that is the Gaussian or the corrected draws."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 
-from ..linalg.gaussian import Gaussian
+from ..graph.coordinates.change import CoordinateChange
+from ..graph.coordinates.pushforward import Pushforward, sample_changed
+from ..linalg.gaussian import Gaussian, chunks
 from ..linalg.pattern import Pattern
 from ..model.layout import Site
 from ..model.marginals import (
     Bend,
+    Fitted,
     check_covariance_size,
     sample_covariance,
     site_covariance,
     site_moments,
     site_quantiles,
 )
-from ..sampling.weighted import WeightedDraws, weighted_quantiles
+from ..sampling.weighted import Remainder, WeightedDraws, weighted_quantiles
 
 _SIMULATED = (200, 4000, 4e7)  # the least and most draws for what has no formula, and their numbers
 
@@ -25,7 +30,7 @@ Levels = Sequence[float] | np.ndarray
 
 
 class GaussianLaw:
-    def __init__(self, gaussian: Gaussian) -> None:
+    def __init__(self, gaussian: Fitted) -> None:
         self.gaussian = gaussian
 
     def sample(self, count: int, rng: np.random.Generator, coordinates: np.ndarray) -> np.ndarray:
@@ -44,8 +49,15 @@ class GaussianLaw:
 
 
 class CorrectedLaw:
-    def __init__(self, draws: WeightedDraws) -> None:
-        self.draws, self.sample = draws, draws.sample
+    """:param change: the coordinates of the draws, if not the model's own."""
+
+    def __init__(self, draws: WeightedDraws, change: CoordinateChange | None = None) -> None:
+        self.draws, self._change = draws, change
+
+    def sample(self, count: int, rng: np.random.Generator, coordinates: np.ndarray) -> np.ndarray:
+        if self._change is None:
+            return self.draws.sample(count, rng, coordinates)
+        return sample_changed(self.draws.sample, self._change, count, rng, coordinates)
 
     def moments(self, site: Site) -> tuple[np.ndarray, np.ndarray]:
         if bend := self._bend(site):
@@ -71,18 +83,49 @@ class CorrectedLaw:
         """If the site has no draws, and its marginals are those of ``_normal`` but for skew."""
         rest, coordinates = self.draws.remainder, site.coordinates
         has_formula = site.is_elementwise and not self.draws.holds(coordinates)
+        has_formula &= self._is_affine or not self._is_changed(coordinates)
         return rest.bend(coordinates) if rest and has_formula else None
 
     @cached_property
+    def _is_affine(self) -> bool:
+        """Whether there is a change, and it is affine in coordinates that have no draws."""
+        if self._change is None or self._is_changed(self.draws.coordinates):
+            return False
+        return self._change.matrix is not None
+
+    def _is_changed(self, coordinates: np.ndarray) -> bool:
+        return self._change is not None and bool(self._change.changed[coordinates].any())
+
+    @cached_property
+    def _in_model(self) -> WeightedDraws:
+        """Draws of all the model's own coordinates."""
+        assert self._change is not None
+        draws, every = self.draws, np.arange(self._change.dim)
+        if draws.remainder:
+            count = int(np.clip(_SIMULATED[2] / len(every), *_SIMULATED[:2]))
+            values = self.sample(count, np.random.default_rng(0), every)
+            origin, weights = values[0].copy(), np.full(count, 1 / count)
+            return WeightedDraws(every, origin, (values - origin).astype(np.float32), weights)
+        origin, offsets = self._change.to_model(draws.origin), np.empty_like(draws.offsets)
+        for rows in chunks(len(offsets), len(every)):
+            offsets[rows] = self._change.to_model(draws.values(every, rows)) - origin
+        return WeightedDraws(every, origin, offsets, draws.weights)
+
+    @cached_property
     def _normal(self) -> Gaussian:
-        mean, sd = self.draws.mean_and_sd()
+        draws, change = self.draws, self._change
+        if change and self._is_affine and change.matrix is not None and (rest := draws.remainder):
+            image: Any = Pushforward(rest.gaussian, change)
+            draws = replace(draws, remainder=Remainder(image, rest.slopes @ change.matrix.T))
+        mean, sd = draws.mean_and_sd()
         return Gaussian.diagonal(mean, Pattern.identity(len(mean)), sd)
 
     def _values(self, sites: list[Site], constrained: bool) -> tuple[list[np.ndarray], np.ndarray]:
         """Joint draws of these sites, and their weights."""
         coordinates = np.concatenate([site.coordinates for site in sites])
-        if self.draws.holds(coordinates):
-            free, weights = self.draws.values(coordinates), self.draws.weights
+        draws = self._in_model if self._is_changed(coordinates) else self.draws
+        if draws.holds(coordinates):
+            free, weights = draws.values(coordinates), draws.weights
         else:
             count = int(np.clip(_SIMULATED[2] / len(coordinates), *_SIMULATED[:2]))
             free = self.draws.sample(count, np.random.default_rng(0), coordinates)

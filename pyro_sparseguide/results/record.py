@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..graph.coordinates.pushforward import in_model
 from ..model.bound import BoundModel
 from ..sampling.driver.correction import Corrected
 from ..sampling.driver.refinement import Run
@@ -40,7 +41,10 @@ class FitRecord(NamedTuple):
 
     def law(self) -> Law:
         draws = self.correction and self.correction.draws
-        return CorrectedLaw(draws) if draws else GaussianLaw(self.outcome.gaussian)
+        return CorrectedLaw(draws, self.sparsity.change) if draws else self.gaussian_law()
+
+    def gaussian_law(self) -> GaussianLaw:
+        return GaussianLaw(in_model(self.outcome.gaussian, self.sparsity.change))
 
 
 class Correction(NamedTuple):

@@ -11,6 +11,7 @@ import torch
 
 from ..distributed.ranks import Ranks
 from ..errors import ConvergenceWarning, check_count
+from ..graph.coordinates.change import to_model
 from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
 from ..model.bound import read_arguments
 from ..model.layout import Site
@@ -130,6 +131,7 @@ class FitResult(Posterior):
                 return refine(space, rough, num_chains, bar, budget, report)
 
         run = interruptible(work)
+        run.draws = to_model(self._sparsity.change, run.draws)
         draws = Draws(self._sparsity, self._bound, run)
         if not draws.converged:
             warnings.warn(describe_trouble(run, self._layout), ConvergenceWarning, stacklevel=2)

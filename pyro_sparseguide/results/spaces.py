@@ -25,10 +25,12 @@ def open_space(
     :param ranks: those that the fit was spread over, if it still is.
     :param with_graph: whether chains will be run; the model's interactions, if known.
     """
-    bound, q = record.bound, record.outcome.gaussian
-    density = (replace(bound, distributed=False) if ranks else bound).density()
+    bound, q, change = record.bound, record.outcome.gaussian, record.sparsity.change
+    density = (replace(bound, distributed=False) if ranks else bound).density(change)
     graph: sp.csr_array | None = None
     if with_graph and bound.traced and isinstance(density.density, CompiledDensity):
+        if change and bound.traced.changed:
+            with_graph = bound.traced.changed.found
         found = bound.traced.interactions() if with_graph is True else with_graph
         graph = found.graph if found.complete else None
     return Space(density, q, bound.layout, _watched(record), graph, seed, ranks or Ranks())

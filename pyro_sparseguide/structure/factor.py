@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from ..errors import name_sites
 from .interactions import Interactions
 from .sparsity import Sites, Sparsity
 
@@ -64,6 +65,13 @@ class Structure:
         widths = [max(map(len, column)) for column in zip(*rows)]
         lines = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         more = [f"  and {count - 30:,} more sites"] if count > 30 else []
+        change = self._sparsity.change
+        for step in change.substitutions if change else ():
+            owners = [names[k] for k in np.unique(family[step.coordinates])]
+            more.append(
+                f"  Changed coordinates: {step.kind} stand in for {len(step.coordinates):,} "
+                f"elements of {name_sites(owners)}."
+            )
         return "\n".join([head, *lines, *more])
 
 

@@ -3,11 +3,15 @@
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import StructureWarning, name_sites
+from ..graph.coordinates.change import CoordinateChange
+from ..graph.factoring import LONG
 from ..linalg.ordering import dense_rows, fill_reducing_order, without_diagonal
 from ..linalg.pattern import Pattern
 from ..linalg.symbolic import count_entries, exact_pattern, truncated_pattern
@@ -15,7 +19,8 @@ from .cost import truncation_pays
 from .interactions import Interactions
 
 DEFAULT_MAX_NNZ = 20_000_000
-_LARGE_BLOCK = 500  # a dense block of more coordinates earns a warning
+_LARGE_BLOCK = 2048  # a larger dense block is past Newton steps, and earns a warning
+_FEW_SERIES = 48  # scales of series; the steps of more globals cannot be tuned
 
 Sites = Sequence[tuple[str, int]]
 
@@ -30,6 +35,13 @@ class Sparsity:
     fill: int
     truncated: bool = False
     supplied: bool = False
+    #: The coordinates that the pattern refers to, if not the model's own.
+    change: CoordinateChange | None = None
+    #: Works out the sparsity without that change, in which earlier releases saved parameters.
+    unchanged: "Callable[[], Sparsity] | None" = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"unchanged": None}
 
     def families(self) -> tuple[list[str], np.ndarray]:
         """Names, with the sites of a loop gathered as ``x_*``, and each coordinate's number."""
@@ -56,6 +68,7 @@ def build_sparsity(
     supplied: bool,
     explain: Callable[[np.ndarray], str] = lambda block: "",
     sampled_work: float | None = None,
+    change: CoordinateChange | None = None,
 ) -> Sparsity:
     """Order the coordinates and add the fill, or as much of it as ``max_nnz`` allows.
 
@@ -63,13 +76,14 @@ def build_sparsity(
     :param explain: says what couples a block of coordinates, and how to avoid it.
     :param sampled_work: that of a gradient, if chains will start from the Gaussian. They make up
         for a truncated factor, which is then chosen by cost and without a warning.
+    :param change: the coordinates that ``found`` refers to, if not the model's own.
     """
     graph, dim = found.graph, found.graph.shape[0]
     if max_nnz < dim:
         raise ValueError(
             f"max_nnz={max_nnz:,} cannot hold even the diagonal of {dim:,} latents. Raise it."
         )
-    dense = dense_rows(graph)
+    dense = dense_rows(graph) | (_of_whole_series(graph, change) if change else False)
     counted = max_nnz if sampled_work else max(10 * max_nnz, 10**7)  # the latter for the warning
     order = fill_reducing_order(graph, dense, counted)
     order = order[np.argsort(stage[order], kind="stable")]
@@ -97,4 +111,14 @@ def build_sparsity(
         )
     if advice:
         warnings.warn(advice.strip(), StructureWarning, stacklevel=2)
-    return Sparsity(pattern, tuple(sites), dense, fill, not (fits and found.complete), supplied)
+    truncated = not (fits and found.complete)
+    return Sparsity(pattern, tuple(sites), dense, fill, truncated, supplied, change)
+
+
+def _of_whole_series(graph: sp.csr_array, change: CoordinateChange) -> np.ndarray:
+    """The scales of a few series are globals, though each touches only its own.
+
+    Moved as locals, they would grow to fit the data before their series had.
+    """
+    found = ~change.changed & (graph @ change.changed.astype(np.int32) >= LONG)
+    return found & (found.sum() <= _FEW_SERIES)

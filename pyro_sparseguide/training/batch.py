@@ -12,6 +12,7 @@ import torch
 from pyro import poutine
 
 from ..errors import name_sites
+from ..graph.coordinates.change import to_model
 from ..guide.minibatch import Minibatch, check_separable
 from ..guide.sparse_gaussian import core_of
 from ..model.checks.shapes import check_shape
@@ -46,7 +47,12 @@ class Batch:
         self.call, self.subsamples, self._seed = call, subsamples, seed
         shape = core_of(guide).shape
         self.layout, self.pattern = shape.layout, shape.sparsity.pattern
-        plates = _latent_plates(guide, call, subsamples)
+        self._change, plates = shape.sparsity.change, _latent_plates(guide, call, subsamples)
+        if plates and self._change:
+            raise ValueError(
+                f"Plate {next(iter(plates))!r} cannot be subsampled, because it was not when the "
+                "guide was built. Use the whole plate, or build a new guide."
+            )
         #: Which of the guide's coordinates and entries the step sees, and what each counts for.
         self.coordinates: np.ndarray | slice = slice(None)
         self.entries: np.ndarray | slice = slice(None)
@@ -110,9 +116,9 @@ class Batch:
 
     def find_idle(self, point: np.ndarray, masked: dict[Site, torch.Tensor]) -> None:
         """From now on, pin down those of these elements that nothing reads."""
-        flat = torch.tensor(point, requires_grad=True)
+        flat = torch.tensor(to_model(self._change, point), requires_grad=True)
         try:
-            terms = self._terms(self._run(self._constrain(flat, False)[0]))
+            terms = self._terms(self._run(self._constrain_own(flat, False)[0]))
         except FAILURES:
             return
         total = torch.stack([term.sum(dtype=torch.float64) for _, term in terms]).sum()
@@ -179,6 +185,14 @@ class Batch:
 
     def _constrain(self, point: torch.Tensor, scored: bool) -> tuple[dict, list[torch.Tensor]]:
         """:param scored: whether the terms that the coordinates add are wanted."""
+        if self._change is None:
+            return self._constrain_own(point, scored)
+        point, volume = self._change.push(point)
+        values, volumes = self._constrain_own(point, scored)
+        return values, volumes + [volume] * scored
+
+    def _constrain_own(self, point: torch.Tensor, scored: bool) -> tuple[dict, list[torch.Tensor]]:
+        """The same, from the model's own coordinates."""
         values, volumes = {}, []
         for site, free in self._split(point).items():
             if scored:

@@ -37,7 +37,6 @@ class Run:
 
     def __init__(self, guide: AutoSparseGaussian) -> None:
         self._guide, self._slots = guide, Slots(guide)
-        self._slots.were_changed()  # takes over what was loaded into the store
         self._rng = np.random.default_rng(resolve_seed(None))
         self._decks: dict[tuple[str, int], Deck] = {}
         self._watch = Watch(self._slots.loc(slice(None)), self._rng)

@@ -1,12 +1,13 @@
 """A guide's two parameters, read and written in part, so that a step's cost follows its batch."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..guide.core import claim_names
+from ..graph.coordinates.change import CoordinateChange
 from ..guide.sparse_gaussian import core_of
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
@@ -19,15 +20,32 @@ Index = np.ndarray | slice
 
 class Slots:
     def __init__(self, guide: Any) -> None:
+        core_of(guide).follow_store(guide)
         self._guide, shape = guide, core_of(guide).shape
         self.layout, self.pattern = shape.layout, shape.sparsity.pattern
         self.dim, self.globals = self.layout.dim, shape.sparsity.globals
         self.logarithmic = np.isin(np.arange(self.dim), self.layout.logarithms())
         self._written: tuple[Index, Index, np.ndarray, np.ndarray] | None = None
 
+    @property
+    def change(self) -> CoordinateChange | None:
+        """The coordinates of all that is read and written, if not the model's own.
+
+        With a change, no step sees only a part of the guide.
+        """
+        return core_of(self._guide).change
+
+    def follow(self, change: CoordinateChange) -> None:
+        """Take a change that differs from the guide's only in the data that it holds."""
+        shape = core_of(self._guide).shape
+        on_interrupt(partial(setattr, shape, "sparsity", shape.sparsity))
+        shape.sparsity = replace(shape.sparsity, change=change)
+
     def were_changed(self) -> bool:
         """Whether someone else has set the guide since the last write, as by loading the store."""
-        claim_names(self._guide, own_parameters(self._guide), True)
+        core_of(self._guide).follow_store(self._guide)
+        if core_of(self._guide).shape.sparsity.pattern is not self.pattern:
+            return True
         if self._written is None:
             return False
         (coordinates, entries, *written), (loc, factor) = self._written, self._arrays()
@@ -49,7 +67,8 @@ class Slots:
         return list(zip(self.layout.sites, np.diff(ends, prepend=0).tolist()))
 
     def loc(self, coordinates: Index) -> np.ndarray:
-        return self._arrays()[0][coordinates].astype(float)
+        loc = self._arrays()[0][coordinates].astype(float)
+        return self.change.from_parameter(torch.from_numpy(loc)).numpy() if self.change else loc
 
     def read(self, pattern: Pattern, coordinates: Index, entries: Index) -> Gaussian:
         values = self._arrays()[1][entries].astype(float)
@@ -61,7 +80,8 @@ class Slots:
         values[q.pattern.diagonal] = np.log(values[q.pattern.diagonal])
         for array, index in ((loc, coordinates), (factor, entries)):
             on_interrupt(partial(array.__setitem__, index, array[index].copy()))
-        loc[coordinates], factor[entries] = q.loc, values
+        loc[coordinates] = self.change.as_parameter(q.loc) if self.change else q.loc
+        factor[entries] = values
         self._written = coordinates, entries, loc[coordinates].copy(), factor[entries].copy()
 
     def _arrays(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,17 +1,20 @@
 """``fit``'s own steps, one at a time, for as long as the data stay the same."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..distributed.ranks import Ranks
+from ..graph.coordinates.change import to_model
 from ..model.checks.replay import STRETCH, find_caught, find_obstacle, run_at
 from ..model.log_joint import LogJoint
 from ..model.prototype import Prototype, init_where_fitting
 from ..model.running import Call
 from ..model.state.dials import Dials
 from ..model.tracing import TracedModel
+from ..structure.interactions import Interactions
 from ..upstream.of_pyro import validates_by_default
 from ..variational.choice import natural_stepper, without_params
 from ..variational.limits import Limits
@@ -49,21 +52,25 @@ class Steady:
         self, call: Call, slots: Slots, truncated: bool, seed: int, suspect: np.ndarray | None
     ) -> None:
         self._slots, q = slots, slots.read(slots.pattern, _ALL, _ALL)
-        start = init_where_fitting(slots.layout.constrain(q.loc))
+        start = init_where_fitting(slots.layout.constrain(to_model(slots.change, q.loc)))
         prototype = Prototype(call, start, honour=True)
         slots.layout.check_same(prototype.layout)
         self._joint = joint = LogJoint(prototype)
-        traced = TracedModel(joint)
+        traced = TracedModel(joint, seek=slots.change is not None)
         if suspect is not None and (obstacle := find_obstacle(traced, run_at(joint, suspect))):
             traced = TracedModel(joint, obstacle)
         self._traced, self._rng = traced, np.random.default_rng(seed)
         self._posted, self._inquiries, self._dials = False, _MOST_INQUIRIES, Dials(call)
-        found = traced.interactions()
-        fits = truncated or (q.pattern.locate(*found.graph.nonzero()) >= 0).all()
+        found = _interactions(traced, slots)
+        fits = found and (truncated or (q.pattern.locate(*found.graph.nonzero()) >= 0).all())
         parts = joint.names(), q.dim, slots.globals, slots.layout.logarithms()
-        self._objective = objective = Objective(traced.density, *parts, seed, Ranks())
+        self._objective = objective = Objective(
+            traced.density_in(slots.change), *parts, seed, Ranks()
+        )
         q = replace(q, loc=np.append(q.loc, joint.start[q.dim :]))
-        stepper = natural_stepper(objective, q, found if fits and found.complete else None)
+        stepper = natural_stepper(
+            objective, q, found if found and fits and found.complete else None
+        )
         self.is_possible = stepper is not None
         #: Why the steps have ended without converging, if they have.
         self.trouble = ""
@@ -79,9 +86,10 @@ class Steady:
         """
         traced, q, ending = self._traced, self._q, self._ended and not self._posted
         self._joint.call = call
-        if due or self._inquiries and getattr(traced.density, "failures", None):
+        own = partial(to_model, self._slots.change)
+        if due or self._inquiries and getattr(self._objective.density, "failures", None):
             self._inquiries -= self._inquiries > 0
-            if (caught := find_caught(traced, q.loc)) is not None:
+            if (caught := find_caught(traced, own(q.loc))) is not None:
                 return Audit(caught, False, [])
         turned = self._dials.were_turned(call)
         if not (turned or (due or ending) and not self.trouble):
@@ -91,7 +99,7 @@ class Steady:
         noise = np.concatenate([noise, -noise]) if pairs else noise
         latents = self._slots.read(self._slots.pattern, _ALL, _ALL)
         points = latents.place(STRETCH * noise)
-        runs = [run_at(self._joint, np.append(p, q.loc[latents.dim :])) for p in points]
+        runs = [run_at(self._joint, np.append(p, q.loc[latents.dim :])) for p in own(points)]
         differing = (run.point for run in runs if find_obstacle(traced, run))
         self._posted |= ending
         posts = [*points, latents.place(noise[0] / STRETCH)] if ending else []
@@ -114,3 +122,14 @@ class Steady:
             return -visit.elbo
         noise = objective.noise(min(_LOSS_PAIRS, self._fit.stepper.pairs))
         return -objective.elbo(self._q, noise)
+
+
+def _interactions(traced: TracedModel, slots: Slots) -> Interactions | None:
+    """In the guide's coordinates; ``None`` if the tape cannot be rewritten for them."""
+    if slots.change is None:
+        return traced.interactions()
+    traced.density  # noqa: B018 - it may show an obstacle
+    if not (traced.changed and traced.changed.change.is_like(slots.change)):
+        return None
+    slots.follow(traced.changed.change)
+    return traced.changed.found

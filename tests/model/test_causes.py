@@ -187,16 +187,19 @@ def test_enumeration_needs_plates():
 
 
 COUPLINGS = {
-    "cumsum.*RandomWalk": lambda u: observe("y", dist.Normal(u.cumsum(0), 1.0), u.new_zeros(510)),
-    "sum-to-zero": lambda u: pyro.factor("y", -(u.sum() ** 2)),
-    "centring": lambda u: observe("y", dist.Poisson((u - u.mean()).exp()), u.new_zeros(510)),
+    "cumsum.*RandomWalk": lambda u: pyro.factor("y", -u.exp().cumsum(0).square().sum()),
+    "not linear": lambda u: pyro.factor("y", -(u.tanh().sum() ** 2)),
+    "normalise": lambda u: observe("y", dist.Poisson(u.exp() / u.exp().mean()), u.new_zeros(510)),
     "softmax": lambda u: pyro.sample("y", dist.Categorical(logits=u), obs=torch.tensor(0)),
-    "dense matrix": lambda u: observe("y", dist.Normal(torch.ones(2, 510) @ u, 1.0), [0.0, 1.0]),
+    "dense matrix": lambda u: observe(
+        "y", dist.Normal(torch.arange(1020.0).view(2, -1) @ u, 1.0), [0.0, 1.0]
+    ),
 }
 
 
 @pytest.mark.parametrize("cause", COUPLINGS)
-def test_what_made_a_block_dense(cause):
+def test_what_made_a_block_dense(cause, monkeypatch):
+    monkeypatch.setattr("pyro_sparseguide.structure.sparsity._LARGE_BLOCK", 500)
     with pytest.warns(StructureWarning, match=f"'u'.*terms of site 'y'.*{cause}") as caught:
         AutoSparseGaussian(lambda: COUPLINGS[cause](normal("u", 1.0, 510)))()
     assert ("cumsum" in str(caught[0].message)) == ("cumsum" in cause)

@@ -226,12 +226,16 @@ def test_a_parameter_at_zero_hides_nothing():
     assert structure_of(model).nnz == 9
 
 
-def test_cumsum_is_dense_and_a_long_one_warns():
-    assert structure_of(with_factor(lambda x: x.cumsum(0) ** 2, 20)).nnz == 210
+def test_a_cumsum_of_positive_steps_is_dense_and_a_long_one_warns():
+    assert structure_of(with_factor(lambda x: x.exp().cumsum(0) ** 2, 20)).nnz == 210
     with pytest.warns(StructureWarning, match="site 'x'.*RandomWalk"):
-        assert not structure_of(with_factor(lambda x: x.cumsum(0) ** 2, 700)).truncated
+        assert not structure_of(with_factor(lambda x: x.exp().cumsum(0) ** 2, 2100)).truncated
     with pytest.warns(StructureWarning, match="RandomWalk.*1,250,025,000 entries"):
-        assert structure_of(with_factor(lambda x: x.cumsum(0) ** 2, 50_000)).truncated
+        assert structure_of(with_factor(lambda x: x.exp().cumsum(0) ** 2, 50_000)).truncated
+
+
+def test_a_cumsum_of_innovations_is_a_chain():
+    assert structure_of(with_factor(lambda x: x.cumsum(0) ** 2, 50_000)).nnz == 2 * 50_000 - 1
 
 
 @pytest.mark.parametrize(

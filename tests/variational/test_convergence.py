@@ -67,7 +67,7 @@ def test_first_order_steps_survive_long_columns(monkeypatch):
 
     expected = fit(model).elbo
     monkeypatch.setattr("pyro_sparseguide.variational.choice._MOST_COLOURS", 0)
-    result = fit(model, seed=0)
+    result = fit(model, guide=pyro_sparseguide.AutoSparseGaussian(model, structure="dense"), seed=0)
     assert "first order" in repr(result) and result.elbo == pytest.approx(expected, abs=0.3)
 
 

@@ -41,6 +41,10 @@ def find_obstacle(traced: TracedModel, expected: Reference) -> str:
 def find_caught(traced: TracedModel, centre: np.ndarray) -> np.ndarray | None:
     """One of the points at which the replay has lately failed, if the model does not."""
     density = traced.density
+    if traced.changed and isinstance(density, CompiledDensity):
+        change, other, _ = traced.changed
+        density.failures.extend(map(change.to_model, other.failures))
+        other.failures.clear()
     if not (isinstance(density, CompiledDensity) and density.failures):
         return None
     points = list(density.failures)

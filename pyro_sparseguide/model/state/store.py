@@ -58,6 +58,11 @@ def is_loaded(stored: torch.Tensor) -> bool:
     return _loaded.get(stored) == era != _owned.get(stored)
 
 
+def is_users(stored: torch.Tensor) -> bool:
+    """Whether a guide would take this value over."""
+    return _owned.get(stored) != _present_era()
+
+
 def mark_owned(stored: torch.Tensor) -> None:
     _owned[stored] = _present_era()
 
