@@ -7,10 +7,13 @@ import numpy as np
 import torch
 
 from ..upstream.of_torch import quiet_vmap
+from .dense_products import dense_product
+from .foreign import Product
 from .plan import Call
 
 _VALUES, _ADJOINTS = slice(0, 1), slice(1, 2)
 _TANGENTS, _ADJOINT_TANGENTS = slice(2, None, 2), slice(3, None, 2)
+_FORWARDS, _BACKWARDS = slice(0, None, 2), slice(1, None, 2)  # each with its tangents
 
 
 def make_calls(calls: list[Call], layers: torch.Tensor, backwards: bool) -> Iterator[None]:
@@ -30,8 +33,13 @@ def make_calls(calls: list[Call], layers: torch.Tensor, backwards: bool) -> Iter
         found = found.detach().reshape(-1, batches, lanes, rows.size).permute(1, 0, 3, 2)
         store(2, torch.from_numpy(rows).view(-1).long(), found)
 
-    made, tangents = [], depth > 2
+    made, tangents = list[tuple[Call, Any, Any]](), depth > 2
     for call in calls:
+        if isinstance(call.function, Product):
+            _multiply(call, layers.numpy()[:, _FORWARDS], False)
+            made.append((call, None, None))
+            yield
+            continue
         with torch.inference_mode(False), torch.set_grad_enabled(backwards):
             x = read(_VALUES, call.inputs)[0].requires_grad_(backwards)
             y = call.function(x)
@@ -44,6 +52,10 @@ def make_calls(calls: list[Call], layers: torch.Tensor, backwards: bool) -> Iter
         made.append((call, x, y))
         yield
     for call, x, y in reversed(made if backwards else ()):
+        if isinstance(call.function, Product):
+            _multiply(call, layers.numpy()[:, _BACKWARDS], True)
+            yield
+            continue
         with torch.inference_mode(False), torch.enable_grad():
             pulled = _pull([y], [read(_ADJOINTS, call.outputs)[0]], x, tangents)
             write(_ADJOINTS, call.inputs, pulled, True)
@@ -51,6 +63,23 @@ def make_calls(calls: list[Call], layers: torch.Tensor, backwards: bool) -> Iter
                 seeds = [read(_TANGENTS, call.inputs), read(_ADJOINT_TANGENTS, call.outputs)]
                 write(_ADJOINT_TANGENTS, call.inputs, _pull_each([pulled, y], seeds, x), True)
         yield
+
+
+def _multiply(call: Call, layers: np.ndarray, backwards: bool) -> None:
+    """All layers, points and instances go through one product of two matrices."""
+    matrix, (read, written) = call.function.matrix, (call.inputs.T, call.outputs.T)
+    if backwards:
+        matrix, read, written = matrix.T, written, read
+    by_row = layers.transpose(2, 0, 1, 3)
+    x = by_row[read]
+    with np.errstate(all="ignore"):
+        y = dense_product(matrix, x.reshape(len(x), -1)).reshape(len(matrix), *x.shape[1:])
+        if not backwards:
+            by_row[written] = y
+        elif np.bincount(written.ravel() - written.min()).max() == 1:
+            by_row[written] += y
+        else:
+            np.add.at(by_row, written, y)
 
 
 def _pull(outputs: list, seeds: Any, x: torch.Tensor, again: bool = False) -> torch.Tensor:

@@ -90,6 +90,16 @@ class Foreign:
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
+class Product:
+    """A constant dense matrix times a vector. Its derivatives are products too."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._original = matrix  # it keeps the address in the key from being reused
+        self.matrix = matrix if matrix.flags.forc else np.ascontiguousarray(matrix)
+        self.key = (matrix.ctypes.data, matrix.shape, matrix.strides)
+        self.size, self.work = len(matrix), matrix.size // 2
+
+
 class _Place(int):
     """Stands for the input with this number."""
 

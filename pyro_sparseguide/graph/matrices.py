@@ -12,11 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from .tape import ID, Tape, core, spread, varies
+from .foreign import Product
+from .tape import ID, Tape, compact, core, numbers, spread, varies
 
 _SPARSE_SHARE = 0.1  # a constant matrix with a smaller share of nonzeros is applied by look-ups
 _MOST_TERMS = 1 << 21  # of a product of two matrices; each term costs the tape two indices
 _MOST_CHAINED = 1 << 24  # and of a dense matrix with a vector, which the tape would copy thrice
+_LEAST_FOR_BLAS = 400  # rows and columns of a constant matrix; fewer do not repay the call
 _SHORT_CHAIN = 8  # a longer chain of sums is disguised as one, or each link's set would be stored
 _LARGEST_TRIANGLE = 48
 _LARGEST_PIVOTED = 8  # every possible exchange of rows is an operation
@@ -41,6 +43,8 @@ def matmul(t: Tape, a: Any, b: Any) -> Any:
         return _sparse_product(t, sp.coo_array(a), b)
     if inner * prod(shape) > _MOST_TERMS and inner > _SHORT_CHAIN and prod(shape) > max(shape):
         return NotImplemented
+    if fixed and min(a.shape) >= _LEAST_FOR_BLAS:
+        return _by_blas(t, a, b)
     if inner * prod(shape) > _MOST_CHAINED and inner > _SHORT_CHAIN and a.all():
         return NotImplemented
     if inner > max(prod(shape), _SHORT_CHAIN):
@@ -53,6 +57,14 @@ def matmul(t: Tape, a: Any, b: Any) -> Any:
     if a.all():
         return t.disguise(total, spread(t.sum(b, [0]), shape))
     return t.disguise(total, _sparse_product(t, sp.coo_array(a), b, pattern=True))
+
+
+def _by_blas(t: Tape, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    shape = len(a), b.shape[1]
+    like = t.sum(b, [0]) if a.all() else _sparse_product(t, sp.coo_array(a), b, pattern=True)
+    operands = compact(b.T), compact(spread(like, shape).T)
+    made = t.append("foreign", prod(shape), b.size, operands, Product(a))
+    return numbers(made).reshape(shape[::-1]).T
 
 
 def _flip(x: Any) -> Any:

@@ -23,6 +23,7 @@ from .truncated import TruncatedSecondOrder
 _MOST_PARAMS = 256  # a model's own parameters that can join the Newton step
 _MOST_COLOURS, _MOST_HESSIAN_WORK = 4000, 3e9  # past these, many first-order steps cost less
 _FEW_COLOURS = 32  # so few are always worth it, or a large model would lose its Hessians
+_LARGEST_BLOCK = 2048  # up to this size, a dense block's Hessian may cost as much as its factor
 _PARAM_PIVOT = 10.0  # a parameter's first steps are as short as those of a default start's latents
 INTERRUPTED = "it was interrupted"
 
@@ -90,7 +91,8 @@ def _second_order(
             side = np.ones((extra, objective.latents), bool)
             graph = sp.csr_array(sp.bmat([[graph, side.T], [side, np.ones((extra, extra), bool)]]))
         colouring = Colouring(graph)
-        if len(colouring) > min(_MOST_COLOURS, _MOST_HESSIAN_WORK / objective.work + _FEW_COLOURS):
+        work = max(_MOST_HESSIAN_WORK, min(pattern.dense_tail, _LARGEST_BLOCK) ** 3)
+        if len(colouring) > min(_MOST_COLOURS, work / objective.work + _FEW_COLOURS):
             colouring = None
     if objective.ranks.max(colouring is None):
         return None

@@ -12,8 +12,7 @@ from ...progress import Report, interruptible
 from ..diagnostics.mismatch import measure_mismatch
 from ..diagnostics.mixing import Mixing, mixing, plain_r_hat
 from ..hmc.chains import Chains
-from ..reparam.choice import conditional_layers, whitened_work
-from ..reparam.conditional import Conditional
+from ..reparam.choice import Straightener, conditional_layers, whitened_work
 from ..space import Space
 from ..weighted import WeightedDraws
 from .goal import Goal, Precision
@@ -91,7 +90,7 @@ class Loop:
         self._may_whiten = bool(self.chains.conditionals)
         self._warm_up(self.chains, np.inf)
 
-    def _approached(self, layers: list[Conditional], points: np.ndarray, limit: float) -> Chains:
+    def _approached(self, layers: list[Straightener], points: np.ndarray, limit: float) -> Chains:
         chains = Chains(self.space, layers, points)
         for _ in range(_MOST_APPROACHES):
             if chains.approach() or not self._may_warm(limit):
@@ -159,7 +158,7 @@ class Loop:
         self.history = history if self.chains is rival else fresh
         return True
 
-    def _next_layers(self, price: float) -> list[Conditional] | None:
+    def _next_layers(self, price: float) -> list[Straightener] | None:
         """No layers, once, if steps are short; else a conditional Gaussian, when it could pay."""
         if self._may_whiten and self.chains.step_size < _GOOD_STEP:
             self._may_whiten = False

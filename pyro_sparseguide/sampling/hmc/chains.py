@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...graph.lanes import LANES
-from ..reparam.conditional import Conditional
+from ..reparam.choice import Straightener
 from ..reparam.layers import Layer, Whitening
 from ..space import Space
 from .mass import MassMatrix
@@ -33,7 +33,7 @@ class Chains:
     :param points: a column for each chain. Their number is a multiple of ``LANES``.
     """
 
-    def __init__(self, space: Space, conditionals: list[Conditional], points: np.ndarray) -> None:
+    def __init__(self, space: Space, conditionals: list[Straightener], points: np.ndarray) -> None:
         self.space, self.count, q = space, int(points.shape[1]), space.gaussian
         centre, sd = np.zeros(space.dim), np.ones(space.dim)
         layers: Sequence[Layer] = conditionals or [Whitening(q, space.counted)]

@@ -8,11 +8,15 @@ from ..space import Space
 from .conditional import Conditional
 from .expansion import LOWER, MAPPED, SCALE, TooLarge, expand
 from .roles import depths, find_scales, forwards
+from .spectral import Spectral, spectral_layers
 from .terms import mean_taylor_terms, terms_of
 
 _MOST_VALUES = 4e7  # of the tape's elements at the draws
 _NARROW = 0.1  # of the draws' spread, over which parabolas are Taylor's
 _FAR = 2.0  # times their spread, out to which the Gaussian must be proper
+
+#: A layer that places some coordinates, its ``mapped``, given the others.
+Straightener = Conditional | Spectral
 
 
 def whitened_work(space: Space) -> float:
@@ -20,7 +24,7 @@ def whitened_work(space: Space) -> float:
     return space.work + 2 * float(space.ranks.sum(space.gaussian.pattern.nnz))
 
 
-def conditional_layers(space: Space, draws: np.ndarray, most: float) -> list[Conditional]:
+def conditional_layers(space: Space, draws: np.ndarray, most: float) -> list[Straightener]:
     """Empty if there are no scales, or if the conditional Gaussian is too dear.
 
     Scales that are themselves locals get a layer of their own, above that of the other latents.
@@ -28,11 +32,13 @@ def conditional_layers(space: Space, draws: np.ndarray, most: float) -> list[Con
     :param draws: a row for each of a multiple of ``LANES``, from the posterior or near it.
     :param most: the work that it may take at each point.
     """
-    tape, layers = space.tape, []
+    tape, layers = space.tape, list[Straightener]()
     if tape is not None and (room := int(_MOST_VALUES / tape.size / LANES) * LANES):
         assert space.graph is not None
         depth = depths(np.diff(space.graph.indptr), space.layout)
         scales = find_scales(tape, np.pad(depth, (0, tape.ops[0].size - space.dim)))[: space.dim]
+        if dense := spectral_layers(space, scales, most):
+            return [*dense]
         local = np.ones(space.dim, bool)
         local[space.watched] = False
         lower, upper = ~scales, scales & local
@@ -49,7 +55,7 @@ def conditional_layers(space: Space, draws: np.ndarray, most: float) -> list[Con
 
 def _build(
     space: Space, draws: np.ndarray, lower: np.ndarray, upper: np.ndarray, most: float
-) -> list[Conditional]:
+) -> list[Straightener]:
     x = transposed(draws)
     bottom = _layer(space, draws, np.where(lower, MAPPED, SCALE), most, None)
     if bottom is None or not upper.any():
