@@ -43,7 +43,7 @@ def _cumulative(y: Tensor) -> None:
 
 
 def cumsum(steps: int) -> Simulation:
-    """A series whose precision is truly dense."""
+    """A series of innovations, whose own precision is dense."""
     torch.manual_seed(0)
     return Simulation(_cumulative, (0.1 * torch.randn(steps).cumsum(0) + torch.randn(steps),), {})
 

@@ -1,4 +1,4 @@
-"""The manual's sparse BYM2 is the usual one, with its sum-to-zero constraint and flat intercept."""
+"""The manual's BYM2, in changed coordinates, against the dense definition of its field."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 import torch
 
-from tests.model.test_density import traced
+from tests.graph.test_random_sums import trace
 
 PAGE = Path(__file__).parents[2] / "docs" / "sparse-models.md"
 
@@ -18,28 +18,27 @@ PAGE = Path(__file__).parents[2] / "docs" / "sparse-models.md"
 def test_the_recipe_against_the_dense_definition():
     names = {"pyro": pyro, "dist": dist, "torch": torch}
     exec(re.search(r"^def bym2.*?\n\n\n", PAGE.read_text(), re.M | re.S)[0], names)
-    left, right, y = torch.tensor([0, 1, 2, 3, 0]), torch.tensor([1, 2, 3, 4, 2]), torch.arange(5.0)
-    edges = np.eye(5)[left] - np.eye(5)[right]
-    covariance = np.linalg.pinv(edges.T @ edges)  # of an ICAR that sums to zero
+    n, y = 36, torch.arange(36.0) % 5
+    cells = torch.randperm(n).view(6, 6)
+    left = torch.cat([cells[:, :-1].flatten(), cells[:-1].flatten()])
+    right = torch.cat([cells[:, 1:].flatten(), cells[1:].flatten()])
+    edges = np.eye(n)[left] - np.eye(n)[right]
+    covariance = np.linalg.pinv(edges.T @ edges, 1e-10)  # of an ICAR that sums to zero
     scaling = np.exp(np.log(covariance.diagonal()).mean())
+    field = scipy.stats.multivariate_normal(cov=covariance + 0.001**2)
 
     def usual(point):
-        sigma, rho, field, noise = (
-            np.exp(point[0]),
-            1 / (1 + np.exp(-point[1])),
-            *point[2:].reshape(2, 5),
-        )
-        law = scipy.stats.multivariate_normal(
-            cov=sigma**2 * rho / scaling * covariance, allow_singular=True
-        )
-        rate = np.exp(field + sigma * np.sqrt(1 - rho) * noise)
-        total = law.logpdf(field - field.mean()) + scipy.stats.norm.logpdf([sigma, *noise]).sum()
+        intercept, sigma, rho = point[0], np.exp(point[1]), 1 / (1 + np.exp(-point[2]))
+        phi, theta = point[3:].reshape(2, n)
+        effect = sigma * (np.sqrt(1 - rho) * theta + np.sqrt(rho / scaling) * phi)
         return (
-            total
-            + scipy.stats.poisson.logpmf(y, rate).sum()
+            field.logpdf(phi)
+            + scipy.stats.norm.logpdf([intercept / 5, sigma, *theta]).sum()
+            + scipy.stats.poisson.logpmf(y, np.exp(intercept + effect)).sum()
             + np.log(sigma * (rho * (1 - rho)) ** 2)
         )
 
-    points = np.random.default_rng(0).normal(size=(4, 12))
-    values = traced(names["bym2"], left, right, scaling, 0.0, y).density.value(points)
-    assert np.diff(values) == pytest.approx(np.diff([usual(point) for point in points]))
+    change, density, _ = trace(lambda: names["bym2"](left, right, scaling, 0.0, y)).changed
+    points = 0.3 * np.random.default_rng(0).normal(size=(4, 3 + 2 * n))
+    expected = [usual(point) for point in change.to_model(points)]
+    assert np.diff(density.value(points)) == pytest.approx(np.diff(expected))
