@@ -229,4 +229,8 @@ def test_a_branch_is_never_frozen():
 
     guarded, traced = fit(model, (True,)), fit(model, (False,))
     assert "untraced" not in repr(guarded) + repr(traced)
-    np.testing.assert_allclose(guarded.summary(), traced.summary(), atol=0.08)
+    # Halves of N(0, 1) and N(0, 1 / 9), weighed 3 to 1. At an ESS of 1,000 the error is 0.022.
+    mean = (2 / np.pi) ** 0.5 * (1 / 12 - 3 / 4)
+    for result in guarded, traced:
+        found = result.summary().loc["x", ["mean", "sd"]]
+        np.testing.assert_allclose(found, [mean, (7 / 9 - mean**2) ** 0.5], atol=0.08)
