@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,30 +20,28 @@ from .batched import Tensors, over_draws
 from .checks.sites import draw
 from .layout import Layout
 from .log_joint import LogJoint
+from .observations import (
+    Observations,
+    Observed,
+    choose_sites,
+    counted_elements,
+    observed_value,
+    pointwise,
+)
 from .parameters import ReadParameters, holding
-from .predict.readings import computed_sites, counted_rows, pointwise, predicted
+from .predict.readings import computed_sites, predicted
 from .predict.rows import Rows, check_sizes
 from .predict.wide import WideRun
 from .prototype import Prototype, init_where_fitting
-from .running import Call, Substitute, sample_sites
+from .running import Call, Substitute
 from .state.surroundings import Surroundings, detached_copy
-from .terms import is_data
+from .terms import unwrap
 from .tracing import TracedModel
 
 #: Gives that many unconstrained draws.
 Source = Callable[[int], np.ndarray]
 
 _BLOCK = 2**22  # coordinates that are drawn at a time, so that memory does not grow with the draws
-
-
-class Observed(NamedTuple):
-    """One observed site."""
-
-    site: dict[str, Any]
-    value: torch.Tensor
-    #: A mask of the terms that are observations, or ``None`` if all are.
-    counted: torch.Tensor | None
-    log_likelihood: torch.Tensor | None
 
 
 @dataclass
@@ -142,35 +140,38 @@ class BoundModel:
                 prototype, source, count, lambda t: {name: t.nodes[name]["value"] for name in names}
             )
 
-    def observations(self, free: np.ndarray | None) -> dict[str, Observed]:
-        """The observed sites and, if given unconstrained draws, their pointwise log likelihood."""
+    def observations(
+        self, free: np.ndarray | None, wanted: str | Sequence[str] | None = None
+    ) -> Observations:
+        """With their pointwise log likelihood, if given unconstrained draws.
 
-        def masks(trace: Any) -> dict[str, Any]:
-            rows = {s["name"]: counted_rows(s) for s in sample_sites(trace) if is_data(s)}
-            return {name: mask for name, mask in rows.items() if mask is not None}
+        :param wanted: the sites that hold them, if not all the observed ones.
+        """
 
         def read(trace: Any) -> dict[Any, torch.Tensor]:
-            counted = {(name,): mask for name, mask in masks(trace).items()}
-            return pointwise(trace, self.layout.dtype) | counted
+            masks = {(name,): counted_elements(trace.nodes[name]) for name in masked}
+            return pointwise(trace, names, self.layout.dtype) | masks
 
         with self._bound() as prototype:
             self.layout.check_same(prototype.layout)
-            found: dict[Any, torch.Tensor] = {}
-            counted = masks(prototype.trace)
+            names, unread = choose_sites(prototype.trace, wanted)
+            sites, found = prototype.trace.nodes, dict[Any, torch.Tensor]()
+            counted = {name: counted_elements(sites[name]) for name in names}
+            masked = [n for n in names if unwrap(sites[n]["fn"], sites[n]["mask"])[1] is not None]
             if free is not None and prototype.enumerated:
                 raise NotImplementedError(
                     "The pointwise log likelihood is not available where "
-                    f"{name_sites(prototype.enumerated)} is summed out. Pass log_likelihood=False, "
-                    "or write the mixture with MixtureSameFamily."
+                    f"{name_sites(prototype.enumerated)} is summed out. Write the mixture with "
+                    "MixtureSameFamily, or pass log_likelihood=False to to_arviz."
                 )
-            if free is not None:
+            if free is not None and names:
                 found = self._collect(prototype, _in_turn(free), len(free), read)
-                counted = {name: found[name,].any(0) for name in counted}
-            sites = {s["name"]: s for s in sample_sites(prototype.trace) if is_data(s)}
-            return {
-                name: Observed(s, s["value"].detach().clone(), counted.get(name), found.get(name))
-                for name, s in sites.items()
+                counted |= {name: found[name,].any(0) for name in masked}
+            observed = {
+                name: Observed(sites[name], observed_value(sites[name]), mask, found.get(name))
+                for name, mask in counted.items()
             }
+            return Observations(observed, unread)
 
     def _collect(
         self, prototype: Prototype, source: Source, count: int, read: Callable, kept: Any = None

@@ -1,6 +1,7 @@
 """The draws that ``refine`` returns."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..sampling.driver.refinement import Run
 from ..structure.factor import sparsity_of
 from ..structure.sparsity import Sparsity, sites_of
 from . import files
+from .export import to_arviz
 from .posterior import LEVELS, Posterior
 from .record import DrawsRecord
 
@@ -57,9 +59,13 @@ class Draws(Posterior):
             free = free[..., torch.randint(free.shape[-2], (num_samples,)).numpy(), :]
         return self._layout.constrain(free)
 
-    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """The chains, observed data and pointwise log likelihood, with plates as dimensions."""
-        return self._to_arviz(self._run.draws, log_likelihood, diverging=self._run.diverged)
+    def to_arviz(self, *, log_likelihood: bool | Sequence[str] = True) -> Any:
+        """The chains, observed data and pointwise log likelihood, with plates as dimensions.
+
+        :param log_likelihood: whether to include it, or the sites and factors that hold it.
+        """
+        statistics = {"diverging": self._run.diverged}
+        return to_arviz(self._bound, self._run.draws, log_likelihood, statistics)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the draws, but not the model or its data, to one file. See :func:`load`."""

@@ -18,7 +18,6 @@ from ..progress import interruptible
 from ..seeds import resolve_seed, seeded
 from ..structure.sparsity import Sparsity
 from .computed import computed_tables, describe_parameters
-from .export import to_arviz
 
 LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _MOST_ROWS = 40  # when a result is printed
@@ -109,10 +108,6 @@ class Posterior(ABC):
         head = escape(self._headline()).replace("\n", "<br>")
         foot = "<br>".join(map(escape, describe_parameters(self._bound.params)))
         return f"<p>{head}</p>{table}" + f"<p>{foot}</p>" * bool(foot)
-
-    def _to_arviz(self, free: np.ndarray, log_likelihood: bool, **statistics: np.ndarray) -> Any:
-        parts = self._layout, self._bound, free, log_likelihood, statistics
-        return interruptible(partial(to_arviz, *parts))
 
     @abstractmethod
     def _headline(self) -> str: ...

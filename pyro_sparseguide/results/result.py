@@ -25,6 +25,8 @@ from ..structure.factor import sparsity_of
 from . import files
 from .diagnosis import Diagnosis, describe_answer, diagnose
 from .draws import Draws, describe_trouble
+from .export import to_arviz
+from .ordered import ordered_draws
 from .posterior import LEVELS, Posterior
 from .record import Correction, DrawsRecord, FitRecord, from_format_2
 from .spaces import open_space
@@ -138,12 +140,22 @@ class FitResult(Posterior):
         return draws
 
     def to_arviz(
-        self, num_samples: int = 1000, *, log_likelihood: bool = True, seed: int | None = None
+        self,
+        num_samples: int = 1000,
+        *,
+        log_likelihood: bool | Sequence[str] = True,
+        seed: int | None = None,
     ) -> Any:
-        """Independent draws as one chain, with observed data and pointwise log likelihood."""
+        """Draws as one chain, with observed data and pointwise log likelihood.
+
+        Those of a corrected fit keep the chains' order, and any repeats stand side by side, so
+        that ArviZ's effective sample size is honest.
+
+        :param log_likelihood: whether to include it, or the sites and factors that hold it.
+        """
         check_count("num_samples", num_samples)
-        free = self._free_draws(num_samples, np.random.default_rng(resolve_seed(seed)))
-        return self._to_arviz(free[None], log_likelihood)
+        free = ordered_draws(self._record, num_samples, np.random.default_rng(resolve_seed(seed)))
+        return to_arviz(self._bound, free[None], log_likelihood, {})
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit, but not the model or its data, to one file. See :func:`load`."""

@@ -42,11 +42,15 @@ class WeightedDraws:
         places = np.searchsorted(self.coordinates, coordinates)
         return self.origin[places] + self.offsets[rows].take(places, 1)
 
-    def sample(self, count: int, rng: np.random.Generator, coordinates: np.ndarray) -> np.ndarray:
-        """Unweighted draws in random order. Systematic resampling adds the least noise."""
+    def choose_rows(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """In random order. Systematic resampling adds the least noise."""
         order = rng.permutation(len(self.weights))
         levels = (rng.random() + rng.permutation(count)) / count
-        rows = order[np.searchsorted(np.cumsum(self.weights[order])[:-1], levels)]
+        return order[np.searchsorted(np.cumsum(self.weights[order])[:-1], levels)]
+
+    def sample(self, count: int, rng: np.random.Generator, coordinates: np.ndarray) -> np.ndarray:
+        """Unweighted draws."""
+        rows = self.choose_rows(count, rng)
         if self.remainder is None or self.holds(coordinates):
             return self.values(coordinates, rows)
         q, out = self.remainder.gaussian, np.empty((count, len(coordinates)))

@@ -1,4 +1,4 @@
-"""What is read from a run of the model: fresh draws, computed values and log likelihoods."""
+"""What is read from a run of the model: fresh draws and computed values."""
 
 from collections.abc import Collection
 from typing import Any
@@ -7,9 +7,8 @@ import torch
 
 from ...upstream.of_pyro import validation, with_duration
 from ..checks import sites as checks
-from ..precision import Widening
 from ..running import sample_sites
-from ..terms import bare_log_prob, is_data, is_factor, unwrap
+from ..terms import is_data, is_factor, unwrap
 from .rows import IMPUTED, SEEN
 
 
@@ -29,32 +28,6 @@ def computed_sites(trace: Any) -> list[dict[str, Any]]:
     """Those of ``pyro.deterministic``, and the ones that a reparametriser has replaced."""
     observed = (site for site in sample_sites(trace) if site["is_observed"])
     return [site for site in observed if not (is_data(site) or is_factor(site))]
-
-
-def pointwise(trace: Any, dtype: torch.dtype) -> dict[str, torch.Tensor]:
-    """Each observation's own log likelihood, without the weights of ``poutine.scale``."""
-    mode = Widening()
-    with validation(False), mode, mode.everything():
-        terms = {
-            s["name"]: (bare_log_prob(s), s["mask"]) for s in sample_sites(trace) if is_data(s)
-        }
-    return {
-        name: (term if mask is None else torch.where(torch.as_tensor(mask), term, 0.0)).to(dtype)
-        for name, (term, mask) in terms.items()
-    }
-
-
-def counted_rows(site: dict[str, Any]) -> torch.Tensor | None:
-    """Which of a data site's terms are observations; ``None`` if no mask touches it."""
-    fn, value = site["fn"], site["value"]
-    inner, counted = unwrap(fn, site["mask"])
-    if counted is None:
-        return None
-    shapes = inner.batch_shape, value.shape[: value.dim() - len(inner.event_shape)]
-    counted = torch.as_tensor(counted)
-    counted = counted.expand(torch.broadcast_shapes(counted.shape, *shapes))
-    within = fn.event_dim - len(inner.event_shape)
-    return counted.flatten(-within).any(-1) if within else counted
 
 
 def _redraw(site: dict[str, Any]) -> torch.Tensor:
