@@ -7,6 +7,7 @@ from .legacy import register_old_paths
 from .optim import Adadelta
 from .results.result import load
 from .training import NaturalSVI
+from .validation.comparison import compare
 from .variational.stopping import StoppingRule
 
 register_old_paths()
@@ -18,6 +19,7 @@ __all__ = [
     "NaturalSVI",
     "StoppingRule",
     "TraceSTL_ELBO",
+    "compare",
     "fit",
     "load",
 ]

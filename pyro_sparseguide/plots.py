@@ -1,7 +1,7 @@
 """Figures of a fit. Each function returns a matplotlib ``Figure`` and shows nothing by itself."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,15 +23,17 @@ from .results.draws import Draws
 from .results.laws import CorrectedLaw, Law
 from .results.result import FitResult, record_of
 from .structure.factor import sparsity_of
+from .validation.comparison import rank
+from .validation.scores import CrossValidation, error_of_sum
 
-__all__ = ["elbo", "marginals", "pattern", "series"]
+__all__ = ["differences", "elbo", "marginals", "pattern", "series"]
 
 _GAUSSIAN, _EXACT = "tab:red", "0.35"
 _STYLES: list[dict[str, Any]] = [
     {"color": _GAUSSIAN, "label": "Gaussian"},
     {"color": "tab:blue", "label": "corrected"},
 ]
-_MOST_PANELS = 48
+_MOST_PANELS, _MOST_TICKS = 48, 40
 _PIXELS = 300
 _REACH = 3.0  # SDs on either side
 
@@ -65,6 +67,31 @@ def pattern(source: Any) -> Figure:
         axes.set_xlabel("the globals' rows are enlarged")
     patches = [Patch(color=colour, label=name) for colour, name in zip(colours, names)]
     axes.legend(handles=patches, title="site", loc="upper right", frameon=False)
+    return figure
+
+
+def differences(scores: Mapping[str, CrossValidation]) -> Figure:
+    """Each model's pointwise terms less the best model's. Below zero, it predicts that set worse.
+
+    :param scores: as for :func:`compare`.
+    """
+    (first, best), *others = rank(scores).items()
+    size = (6.5, 1 + 2.2 * len(others))
+    figure, panels = plt.subplots(len(others), figsize=size, layout="constrained", squeeze=False)
+    for axes, (name, cv) in zip(panels[:, 0], others):
+        gaps, numeric = cv.pointwise - best.pointwise, cv.labels.dtype.kind in "iufM"
+        places = cv.labels if numeric else np.arange(len(gaps))
+        doubted = cv.is_doubtful | best.is_doubtful
+        axes.axhline(0, color=_EXACT, linewidth=0.8)
+        axes.plot(places[~doubted], gaps[~doubted], ".", rasterized=len(gaps) > _PIXELS)
+        if doubted.any():
+            axes.plot(places[doubted], gaps[doubted], "x", color=_GAUSSIAN, label="doubtful")
+            axes.legend(frameon=False)
+        if not numeric:
+            step = len(gaps) // _MOST_TICKS + 1
+            axes.set_xticks(places[::step], map(str, cv.labels[::step]), rotation=90)
+        title = f"{name} less {first}: {gaps.sum():,.1f} (SE {error_of_sum(gaps):,.1f})"
+        axes.set(title=title, xlabel="left out", ylabel="difference in log density")
     return figure
 
 

@@ -18,6 +18,7 @@ CALLS = [
     "fit(model, model_args=(), model_kwargs=None, *, guide=None, method='auto', max_steps=None, "
     "seed=None, progress_bar=None, shared=None, correct=None)",
     "load(path, model, model_args=None, model_kwargs=None)",
+    "compare(scores)",
     "result.sample(num_samples=1000, *, seed=None)",
     "result.diagnose(*, seed=0)",
     "result.refine(*, num_chains=8, min_ess=400, max_r_hat=1.01, max_gradients=None, seed=None, "
@@ -36,6 +37,8 @@ CALLS = [
             " resample=None)",
             "covariance(a, b=None, *, constrained=True)",
             "correlation(a, b=None, *, constrained=True)",
+            "cross_validate(groups=None, sites=None, seed=None, *, max_refits=5,"
+            " progress_bar=None)",
         )
     ),
     "AutoSparseGaussian(model, *, init_loc_fn=..., init_scale=0.1, create_plates=None, "
@@ -51,6 +54,7 @@ CALLS = [
     "distributions.SparseMultivariateNormal(loc, precision_tril)",
     "plots.pattern(source)",
     "plots.elbo(result)",
+    "plots.differences(scores)",
     "plots.marginals(result, draws=None, sites=None)",
     "plots.series(result, site, draws=None, *, probability=0.9)",
 ]

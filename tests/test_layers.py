@@ -15,6 +15,7 @@ LAYERS = [
         "variational",
         "training",
         "sampling",
+        "validation",
         "results",
     ),
     *("fitting", "plots", "legacy", "__init__"),

@@ -124,10 +124,12 @@ class LogJoint:
         native: bool = False,
         elementwise: bool = False,
         grouped: bool = False,
+        score: Callable[[dict[str, Any]], torch.Tensor] = site_log_prob,
     ) -> Run:
         """
         :param elementwise: whether the terms that ``to_event`` sums are kept apart.
         :param grouped: whether the terms of a loop's like sites may be joined, which is quicker.
+        :param score: gives a site's terms, if neither of those is set.
         """
         mode = Widening()
         widened: Any = mode if self._narrow and not native else nullcontext()
@@ -145,7 +147,7 @@ class LogJoint:
             elif grouped and not (self._weights or self._native):
                 terms += grouped_log_probs(list(sample_sites(trace)))
             else:
-                score = elementwise_log_prob if elementwise else site_log_prob
+                score = elementwise_log_prob if elementwise else score
                 terms += [(site["name"], score(site)) for site in sample_sites(trace)]
         self.rounded |= mode.rounded
         self._narrow = self._narrow and (native or mode.needed)  # else later runs go without it

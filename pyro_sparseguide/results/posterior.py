@@ -1,5 +1,6 @@
 """What a Gaussian fit and its refined draws can both do."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from functools import partial
@@ -10,14 +11,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..errors import check_count
+from ..errors import AccuracyWarning, check_count
 from ..model.bound import BoundModel
 from ..model.layout import Site
 from ..model.selection import labels, select_names
-from ..progress import interruptible
+from ..progress import interruptible, progress
 from ..seeds import resolve_seed, seeded
 from ..structure.sparsity import Sparsity
+from ..validation.run import Subject, cross_validate
+from ..validation.scores import CrossValidation
 from .computed import computed_tables, describe_parameters
+from .spaces import watched_coordinates
 
 LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _MOST_ROWS = 40  # when a result is printed
@@ -77,6 +81,47 @@ class Posterior(ABC):
 
         return interruptible(work)
 
+    def cross_validate(
+        self,
+        groups: Any = None,
+        sites: str | Sequence[str] | None = None,
+        seed: int | None = None,
+        *,
+        max_refits: int = 5,
+        progress_bar: bool | None = None,
+    ) -> CrossValidation:
+        """Leave out each observation, or each group, and score it given all the other data.
+
+        The latents that a left-out set helps to place are integrated out, and the draws of the
+        rest are reweighted. A term that this cannot vouch for is refitted, or else listed in
+        ``doubtful`` with a warning. Pass the results for several models to :func:`compare`.
+
+        :param groups: a label for each observation. Those that share one are left out together
+            and scored jointly.
+        :param sites: the observed sites or factors to score. By default, every observed site.
+        :param max_refits: how many sets may get a fit of their own, each about as long as this one.
+        """
+        check_count("max_refits", max_refits, least=0)
+        seed, sparsity = resolve_seed(seed), self._sparsity
+        watched = watched_coordinates(self._layout, sparsity)
+        subject = Subject(self._bound, self._chain, sparsity.globals, watched, *self._standing())
+
+        def work() -> tuple[CrossValidation, list[str]]:
+            bar = progress(progress_bar, "cross-validate", "terms", "in doubt", 0)
+            with (
+                seeded(seed),
+                bar as report,
+                np.errstate(all="ignore"),
+                torch.inference_mode(False),
+            ):
+                rng = np.random.default_rng(seed)
+                return cross_validate(subject, groups, sites, max_refits, rng, report)
+
+        scores, notes = interruptible(work)
+        for note in notes:
+            warnings.warn(note, AccuracyWarning, stacklevel=2)
+        return scores
+
     def covariance(self, a: str, b: str | None = None, *, constrained: bool = True) -> torch.Tensor:
         """The covariance of two sites, or of one, with shape ``(*shape of a, *shape of b)``.
 
@@ -121,6 +166,14 @@ class Posterior(ABC):
 
     @abstractmethod
     def _free_draws(self, count: int, rng: np.random.Generator) -> np.ndarray: ...
+
+    @abstractmethod
+    def _chain(self, most: int, rng: np.random.Generator) -> np.ndarray:
+        """Distinct unconstrained draws, in the order in which they were made."""
+
+    @abstractmethod
+    def _standing(self) -> tuple[float | None, str]:
+        """The log evidence if known, and any reason to distrust the draws, with its remedy."""
 
     @abstractmethod
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor: ...

@@ -185,6 +185,14 @@ class FitResult(Posterior):
     def _free_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._law.sample(count, rng, np.arange(self._layout.dim))
 
+    def _chain(self, most: int, rng: np.random.Generator) -> np.ndarray:
+        draws = self._record.correction and self._record.correction.draws
+        return ordered_draws(self._record, min(most, len(draws.weights)) if draws else most, rng)
+
+    def _standing(self) -> tuple[float | None, str]:
+        advice = "No chains vouch for this fit. Call cross_validate on the draws of refine()."
+        return self.log_evidence, "" if self._record.is_verified else advice
+
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor:
         return self._law.covariance(a, b, constrained, scaled)
 

@@ -7,9 +7,11 @@ import scipy.sparse as sp
 
 from ..distributed.ranks import Ranks
 from ..graph.density import CompiledDensity
+from ..model.layout import Layout
 from ..model.selection import select_sites
 from ..sampling.space import Space
 from ..structure.interactions import Interactions
+from ..structure.sparsity import Sparsity
 from .record import FitRecord
 
 _MOST_WATCHED = 200  # coordinates; measuring the precision of more would cost more than the run
@@ -33,17 +35,18 @@ def open_space(
             with_graph = bound.traced.changed.found
         found = bound.traced.interactions() if with_graph is True else with_graph
         graph = found.graph if found.complete else None
-    return Space(density, q, bound.layout, _watched(record), graph, seed, ranks or Ranks())
+    watched = watched_coordinates(bound.layout, record.sparsity)
+    return Space(density, q, bound.layout, watched, graph, seed, ranks or Ranks())
 
 
-def _watched(record: FitRecord) -> np.ndarray:
+def watched_coordinates(layout: Layout, sparsity: Sparsity) -> np.ndarray:
     """The global sites: the small ones whole, and an even sample of the rest."""
-    sites = sorted(select_sites(record.bound.layout, record.sparsity, None), key=lambda s: s.size)
+    sites = sorted(select_sites(layout, sparsity, None), key=lambda s: s.size)
     coordinates = np.concatenate([site.coordinates for site in sites])
     ends = np.cumsum([site.size for site in sites])
     whole = int(ends[ends <= _MOST_WATCHED].max(initial=0))
     rest = coordinates[whole:]
-    if whole and record.bound.layout.dim > 10 * _MOST_WATCHED:
+    if whole and layout.dim > 10 * _MOST_WATCHED:
         rest = rest[:0]  # beside true globals, a large dense site is one more set of locals
     stride = len(rest) // max(_MOST_WATCHED - whole, 1) + 1
     return np.sort(np.append(coordinates[:whole], rest[::stride]))

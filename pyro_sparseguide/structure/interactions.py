@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -67,6 +68,29 @@ def probe_interactions(density: Density, points: np.ndarray, dim: int) -> Intera
     return Interactions(half + half.T, np.empty(0, int))
 
 
+def find_dependence(tape: Rolled, dim: int) -> tuple[Sets, np.ndarray]:
+    """For every element, the name of the set of the first ``dim`` inputs that it depends on."""
+    sets, names = Sets(dim), np.zeros(tape.size, np.int32)
+    names[:dim] = np.arange(1, dim + 1)
+    for op in tape.ops[1:]:
+        found = _operand_sets(op, names)
+        names[op.start : op.start + op.size] = _own_sets(op, found, sets)
+    return sets, names
+
+
+def _operand_sets(op: Op, names: np.ndarray) -> list[Any]:
+    found = [0 if is_constant(x) else names[at(x)] for x in _sources(op)]
+    if op.kind == "fma" and is_constant(op.operands[1]):
+        found[0] = found[0] * (op.operands[1] != 0)
+    return found
+
+
+def _own_sets(op: Op, found: list[Any], sets: Sets) -> Any:
+    if op.kind == "sum":
+        return sets.unite(op.size, spell(op.detail, op.count), np.broadcast_to(found[0], op.count))
+    return reduce(sets.pair, found, 0)
+
+
 def _coupled_sets(tape: Rolled, sets: Sets) -> tuple[np.ndarray, np.ndarray]:
     """The distinct pairs of sets that meet in a coupling which reaches the result.
 
@@ -81,17 +105,9 @@ def _coupled_sets(tape: Rolled, sets: Sets) -> tuple[np.ndarray, np.ndarray]:
         op, together = tape.ops[k], 0
         if not (k in needed or _couples(op)):
             continue
-        found = [0 if is_constant(x) else names[at(x)] for x in _sources(op)]
-        if op.kind == "sum":
-            terms = np.broadcast_to(found[0], op.count)
-            names[op.start : op.start + op.size] = sets.unite(
-                op.size, spell(op.detail, op.count), terms
-            )
-            continue
-        if op.kind == "fma" and is_constant(op.operands[1]):
-            found[0] = found[0] * (op.operands[1] != 0)
+        found = _operand_sets(op, names)
         if k in needed or op.kind != "fma":
-            together = reduce(sets.pair, found, 0)
+            together = _own_sets(op, found, sets)
             names[op.start : op.start + op.size] = together
         if _couples(op):
             a, b = (

@@ -38,10 +38,10 @@ def measure_mismatch(space: Space, count: int) -> Mismatch:
             squares += (solve(q.pattern, q.values, leftover, True) ** 2).sum(0)
             ratios[rows] = space.ranks.sum(values) - space.log_q(noise)
         scores = np.nan_to_num(np.sqrt(squares / count) / q.sd, nan=np.inf, posinf=np.inf)
-    return Mismatch(scores, _k_hat(ratios))
+    return Mismatch(scores, pareto_k(ratios))
 
 
-def _k_hat(log_ratios: np.ndarray) -> float:
+def pareto_k(log_ratios: np.ndarray) -> float:
     if not np.isfinite(log_ratios).all():
         return np.inf
     if log_ratios.std() < 1e-3:  # the ratios are constant, and have no tail to fit

@@ -1,0 +1,133 @@
+"""Cross-validate a posterior, and say what is left in doubt."""
+
+from collections.abc import Callable, Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+
+from ..errors import name_sites
+from ..linalg.gaussian import chunks
+from ..model.bound import BoundModel
+from ..model.observations import Observed, describe_unread, weights_of
+from ..progress import Report
+from .blocks import Blocks
+from .labels import read_groups
+from .likelihood import trace_likelihood
+from .refit import Refitter
+from .scores import CrossValidation, Data
+from .stages import Scorer
+from .weights import Estimates, estimate
+
+_DRAWS = (256, 4000, 4e7)  # the least and the most draws, and their numbers
+_TRIAL_DRAWS = 8  # at which masks that depend on latents are read
+
+
+class Subject(NamedTuple):
+    """The posterior that is to be cross-validated."""
+
+    bound: BoundModel
+    #: Gives up to so many distinct unconstrained draws, in the chains' order.
+    draws: Callable[[int, np.random.Generator], np.ndarray]
+    #: A mask of the coordinates with dense rows, and the coordinates that chains watch.
+    is_global: np.ndarray
+    watched: np.ndarray
+    log_evidence: float | None
+    #: Why the draws may not be the posterior's, with the remedy; else empty.
+    distrust: str
+
+
+def cross_validate(
+    subject: Subject,
+    groups: Any,
+    sites: str | Sequence[str] | None,
+    max_refits: int,
+    rng: np.random.Generator,
+    report: Report,
+) -> tuple[CrossValidation, list[str]]:
+    """Also returns the warnings to give."""
+    bound = subject.bound
+    if bound.distributed:
+        raise NotImplementedError(
+            "This fit was spread over several ranks, and one rank's data do not define the "
+            "posterior. To cross-validate, fit all the data (or a part) in one process."
+        )
+    draws = subject.draws(int(np.clip(_DRAWS[2] / bound.layout.dim, *_DRAWS[:2])), rng)
+    observed, unread = bound.observations(draws[:: -(-len(draws) // _TRIAL_DRAWS)], sites)
+    if not any(each.counted.any() for each in observed.values()):
+        advice = describe_unread(unread, "sites") if unread else "Give a site data with obs=."
+        raise ValueError(f"The model has no observations to leave out. {advice}")
+    codes, labels = read_groups(groups, observed)
+    data = Data(codes, *map(np.concatenate, zip(*map(_digest, observed.values()))))
+    done, refitted = 0, list[int]()
+
+    def advance(count: int, found: Estimates) -> None:
+        nonlocal done
+        report(done := done + count, found.doubtful.sum())
+
+    if (likelihood := trace_likelihood(bound, observed)) is None:
+        found = estimate(-_through_pyro(bound, draws, observed, data))
+        fix = "The model branches on latent values or runs untraced, so draws were only reweighted."
+    else:
+        scorer = Scorer(likelihood, codes, draws, rng, advance)
+        scorer.reweight()
+        is_real = np.concatenate([np.full(site.size, site.is_real) for site in bound.layout])
+        scorer.integrate(Blocks(likelihood, codes, subject.is_global, is_real))
+        found = scorer.found
+        worst = np.flatnonzero(found.doubtful)
+        worst = worst[np.argsort(-found.spread[worst], kind="stable")]
+        fix = f"Pass max_refits={len(worst)} to fit the model again without each."
+        if len(worst) <= max_refits:
+            fix = "Refits did not settle them either. Leave out smaller groups, or tighten priors."
+        if len(worst := worst[:max_refits]) and not subject.distrust:
+            refitter = Refitter(
+                likelihood, bound.layout, draws, subject.watched, subject.log_evidence
+            )
+            for k in worst:
+                if (value := refitter.score(scorer.rows_of(k[None]), rng)) is not None:
+                    found.value[k], found.error[k] = value, 0.0
+                    refitted.append(k)
+                advance(1, found)
+    doubted = found.doubtful | bool(subject.distrust)
+    scores = CrossValidation(found.value, labels, doubted, labels[sorted(refitted)].tolist(), data)
+    notes = [describe_unread(unread, "sites")] if unread else []
+    if doubtful := scores.doubtful:
+        shown = ", ".join(map(repr, doubtful[:5])) + ", ..." * (len(doubtful) > 5)
+        notes.append(
+            f"Cross-validation cannot vouch for {len(doubtful):,} of {len(labels):,} terms "
+            f"({shown}), which are listed in doubtful and may be too high. "
+            + (subject.distrust or fix)
+        )
+    if learned := [name for name, (_, support) in bound.params.items() if support is not None]:
+        notes.append(
+            f"The parameters at {name_sites(learned)} were learned from all the data and are not "
+            "learned again, so the elpd is too high by up to a nat or so for each of their "
+            "elements. Give them priors with pyro.sample to have them cross-validated."
+        )
+    return scores, notes
+
+
+def _digest(observed: Observed) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each observation's value, and its weight."""
+    site, value, counted, _ = observed
+    weights = torch.as_tensor(weights_of(site)).detach().double().expand(counted.shape)[counted]
+    if value is None:
+        return np.full(len(weights), np.nan), weights.numpy()
+    flat = value[counted].double().reshape(len(weights), prod(value.shape[counted.dim() :])).numpy()
+    return flat @ np.sqrt(np.arange(1, flat.shape[1] + 1)), weights.numpy()
+
+
+def _through_pyro(
+    bound: BoundModel, draws: np.ndarray, observed: dict[str, Observed], data: Data
+) -> np.ndarray:
+    """Each set's log likelihood, with a row for each draw."""
+    sums, parts = sp.csr_array((data.weights, (np.arange(len(data.codes)), data.codes))), []
+    for rows in chunks(len(draws), len(data.codes) // 8 + 1):
+        found = bound.observations(draws[rows], list(observed)).sites
+        terms = [(found[name].log_likelihood, each.counted) for name, each in observed.items()]
+        parts.append(
+            np.hstack([x[:, counted].numpy() for x, counted in terms if x is not None]) @ sums
+        )
+    return np.concatenate(parts)
