@@ -148,7 +148,7 @@ def crossed(count: int = 80, items: int = 40, size: int = 5) -> Refittable:
 
 
 def refit_score(case: Refittable, out: torch.Tensor, own: str | None, label: int) -> float:
-    """The mean likelihood over a refit's draws. The set's own latent has its prior, so is redrawn."""
+    """The mean likelihood over a refit's draws, with the set's own latent from its prior."""
     draws, rows = fit(case.model, (~out,), seed=label).sample(REFIT_DRAWS), out.nonzero()[:, 0]
     terms = []
     for _ in range(FRESH_DRAWS if own else 1):

@@ -114,7 +114,7 @@ def local_level(steps, seed, block=10, centred=True):
                 runs[-1] = runs[-1] - (np.log(2 * np.pi * total) + gap**2 / total) / 2
                 mean, variance = mean + variance / total * gap, variance * noise / total + drift
         joint = sum(runs) - ((a + 0.7) ** 2 + (b + 0.3) ** 2) / 0.18
-        # Backwards, the later data's likelihood is exp(pull x - precision x^2 / 2) in the next level.
+        # Backwards, later data have the likelihood exp(pull x - precision x^2 / 2) in a level x.
         pull, precision, found = 0 * a, 0 * a, []
 
         def later(mean, variance):

@@ -1,12 +1,10 @@
 """Give each of many sets of inputs a private copy of the part of a tape that it reaches.
 
 One sweep then moves every set on its own, with all other inputs in place, at a cost that is the sum
-of those parts. Sets may overlap.
+of those parts. Sets may overlap. What no set moves is computed apart, once for many sweeps.
 """
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +17,15 @@ class CannotReplicate(Exception):
 
 
 class Replicas(NamedTuple):
-    """The inputs are the private ones, set by set; then a number ``t``; then the shared ones.
+    """The inputs are the private ones, set by set; then a number ``t``; then what ``source`` watches.
 
     For each set the tape watches the sum of the terms that it reaches, and after all those the sum
     of its marked elements. Its value adds up the first sums less ``t`` times the second.
     """
 
     tape: Rolled
-    #: The inputs of the original that are read.
+    source: Rolled
+    #: The inputs of the original that ``source`` takes.
     shared: np.ndarray
 
 
@@ -39,16 +38,16 @@ def replicate(
     :param most: the elements that may be added.
     """
     count, extra = len(private), private.size + 1
-    new = _renumbered(tape, tape.ops[0].size + extra, lambda ids: ids + extra)
-    weights = np.zeros(new.size)
-    for op in new.ops:
-        if op.weight is not None:
-            weights[op.start : op.start + op.size], op.weight = op.weight, None
-    copies = _Copies(new, count, most)
+    new, bare, weights = Ops(), Ops(), np.zeros(tape.size)
+    new.append("input", extra + tape.size, extra + tape.size, ())  # every original is an input
+    for op in tape.ops:
+        bare.append(op.kind, op.size, op.count, op.operands, op.detail)
+        weights[op.start : op.start + op.size] = 0.0 if op.weight is None else op.weight
+    copies = _Copies(new, extra, count, most)
     slots = np.flatnonzero(private.ravel() >= 0)
-    keys = (private.ravel()[slots] + extra) * count + slots // max(private.shape[1], 1)
+    keys = private.ravel()[slots] * count + slots // max(private.shape[1], 1)
     copies.note(np.sort(keys), slots[np.argsort(keys)])
-    for op in new.ops[1:] if len(slots) else ():
+    for op in tape.ops[1:] if len(slots) else ():
         copies.follow(op)
     terms = np.flatnonzero(weights)
     places, sets, ids = copies.of(terms)
@@ -56,18 +55,23 @@ def replicate(
         operands = compact(ids), compact(weights[terms[places]]), 0.0
         ids = numbers(new.append("fma", len(ids), len(ids), operands))
     reached = _tally(new, ids, sets, count)
-    own = _tally(new, copies.seen_by(marked + extra, owners), owners, count)
+    own = _tally(new, copies.seen_by(marked, owners), owners, count)
     less = new.append("fma", 1, 1, (extra - 1, -1.0, 0.0)).start
     each = new.append("fma", count, count, (compact(own), less, compact(reached)))
     total = _tally(new, numbers(each), np.zeros(count, int), 1)
-    return _without_unread(roll(new, total, np.append(reached, own)), extra)
+    moved, read = _without_unread(roll(new, total, np.append(reached, own)), extra)
+    return Replicas(moved, *_without_unread(roll(bare, np.zeros(()), read.astype(ID)), 0))
 
 
 class _Copies:
-    """A copy is known by its key: its element times the number of sets, plus its set."""
+    """A copy is known by its key: its element times the number of sets, plus its set.
 
-    def __init__(self, tape: Ops, sets: int, most: int) -> None:
+    :param offset: what is added to an original's number on the new ``tape``.
+    """
+
+    def __init__(self, tape: Ops, offset: int, sets: int, most: int) -> None:
         self._tape, self._sets, self._limit = tape, sets, tape.size + most
+        self._offset = offset
         self._first, self._count = np.zeros(tape.size, ID), np.zeros(tape.size, ID)
         self._keys, self._ids, self._used = np.empty(0, np.int64), np.empty(0, ID), 0
 
@@ -95,10 +99,10 @@ class _Copies:
     def seen_by(self, elements: np.ndarray, sets: np.ndarray) -> np.ndarray:
         """Each set's copy of an element, or else the element itself."""
         if not self._used:
-            return elements.astype(ID)
+            return self._original(elements)
         keys = elements.astype(np.int64) * self._sets + sets
         rows = np.searchsorted(self._keys[: self._used], keys).clip(max=self._used - 1)
-        return np.where(self._keys[rows] == keys, self._ids[rows], elements).astype(ID)
+        return np.where(self._keys[rows] == keys, self._ids[rows], self._original(elements))
 
     def follow(self, op: Op) -> None:
         """Repeat the elements of an operation that read a copy."""
@@ -115,21 +119,24 @@ class _Copies:
         wanted = {k: places * self._sets + sets for k, (places, sets, _) in found.items()}
         keys = np.sort(np.concatenate(list(wanted.values())), kind="stable")
         keys = keys[np.diff(keys, prepend=-1) != 0]
-        parts = [np.array(take(x, keys // self._sets)) for x in operands]
+        parts = [self._original(take(x, keys // self._sets)) for x in operands]
         for k, own in wanted.items():
             parts[k][np.searchsorted(keys, own)] = found[k][2]
         kind, more = ("fma", (1.0, 0.0)) if op.kind == "disguise" else (op.kind, ())
         made = self._tape.append(kind, len(keys), len(keys), (*map(compact, parts), *more))
         self.note(keys + op.start * self._sets, numbers(made))
 
+    def _original(self, value: np.ndarray) -> np.ndarray:
+        return value if is_constant(value) else (value + self._offset).astype(ID)
+
     def _follow_sum(self, op: Op, places: np.ndarray, sets: np.ndarray, ids: np.ndarray) -> None:
         """As the original plus the changes in its terms, so that a long sum is not repeated."""
         tape, rows = self._tape, spell(op.detail, op.count)[places].astype(np.int64)
         keys, where = np.unique(rows * self._sets + sets, return_inverse=True)
-        before = compact(take(op.operands[0], places))
+        before = compact(self._original(take(op.operands[0], places)))
         changes = tape.append("fma", len(ids), len(ids), (before, -1.0, compact(ids)))
         change = compact(_tally(tape, numbers(changes), where, len(keys)))
-        whole = compact((op.start + keys // self._sets).astype(ID))
+        whole = compact(self._original(op.start + keys // self._sets))
         made = tape.append("fma", len(keys), len(keys), (change, 1.0, whole))
         self.note(keys + op.start * self._sets, numbers(made))
 
@@ -140,31 +147,19 @@ def _tally(tape: Ops, ids: np.ndarray, rows: np.ndarray, size: int) -> np.ndarra
     return numbers(tape.append("sum", size, len(ids), (compact(ids),), compact(rows.astype(ID))))
 
 
-def _renumbered(tape: Rolled, inputs: int, rename: Callable[[Any], Any]) -> Rolled:
-    """The tape with another number of inputs. The weights of those are moved along."""
-    new, first = Rolled(), tape.ops[0]
-    head = new.append("input", inputs, inputs, ())
-    if first.weight is not None:
-        weights, head.weight = spell(first.weight, first.size), np.zeros(inputs)
-        head.weight[rename(np.flatnonzero(weights))] = weights[weights != 0]
-    for op in tape.ops[1:]:
-        operands = tuple(
-            x if is_constant(x) else compact(rename(spell(x, 1)).astype(ID)) for x in op.operands
-        )
-        new.ops.append(replace(op, start=new.size, operands=operands))
-        new.starts.append(new.size)
-        new.size += op.size
-    new.constant, new.watched = tape.constant, rename(tape.watched).astype(ID)
-    return new
-
-
-def _without_unread(tape: Rolled, own: int) -> Replicas:
-    """Drop the inputs past the first ``own`` that nothing reads."""
+def _without_unread(tape: Rolled, own: int) -> tuple[Rolled, np.ndarray]:
+    """Drop the inputs past the first ``own`` that nothing reads. Also returns those that stay."""
     read, first = np.zeros(tape.size, bool), tape.ops[0]
     for operand in (x for op in tape.ops for x in op.operands if not is_constant(x)):
         read[spell(operand, 1)] = True
     if first.weight is not None:
         read[: first.size] |= spell(first.weight, first.size) != 0
-    read[tape.watched] = read[:own] = read[first.size :] = True
-    names, shared = np.cumsum(read) - 1, np.flatnonzero(read[own : first.size])
-    return Replicas(_renumbered(tape, own + len(shared), names.__getitem__), shared)
+    read[tape.watched] = read[: max(own, 1)] = read[first.size :] = True
+    names, kept, new = np.cumsum(read, dtype=ID) - 1, np.flatnonzero(read[: first.size]), Rolled()
+    head = new.append("input", len(kept), len(kept), ())
+    head.weight = None if first.weight is None else compact(take(first.weight, kept))
+    for op in tape.ops[1:]:
+        operands = tuple(x if is_constant(x) else compact(names[spell(x, 1)]) for x in op.operands)
+        new.append(op.kind, op.size, op.count, operands, op.detail).weight = op.weight
+    new.constant, new.watched = tape.constant, names[tape.watched]
+    return new, kept[own:] - own

@@ -43,6 +43,7 @@ class Integrator:
         replicas = replicate(tape, blocks, tape.watched[rows], owners, _MOST_COPIES)
         replicas.tape.strong_zeros = likelihood.strong_zeros
         self._engine, self._blocks, self._held = Engine(replicas.tape), blocks, likelihood.held
+        self._source = Engine(replicas.source)
         self._shared, self._sizes = replicas.shared, (blocks >= 0).sum(1)
 
     def log_likelihood(self, draws: np.ndarray) -> np.ndarray:
@@ -82,15 +83,15 @@ class Integrator:
         return np.where(lost > _LOST_SHARE * len(draws), np.nan, np.concatenate(found))
 
     def _batches(self, draws: np.ndarray, copies: int) -> list[np.ndarray]:
-        step = 8 * max(_BATCH // (8 * self._engine.dim * copies), 1)
+        step = 8 * max(_BATCH // (8 * (self._engine.dim * copies + self._source.dim)), 1)
         return [draws[start : start + step] for start in range(0, len(draws), step)]
 
     def _inputs(self, draws: np.ndarray) -> np.ndarray:
-        inputs, dim = np.zeros((len(draws), self._engine.dim)), draws.shape[1]
-        latents, first = self._shared[self._shared < dim], self._blocks.size + 1
-        inputs[:, first : first + len(latents)] = draws[:, latents]
-        inputs[:, first + len(latents) :] = self._held[self._shared[len(latents) :] - dim]
-        return inputs
+        latents = self._shared[self._shared < draws.shape[1]]
+        held = self._held[self._shared[len(latents) :] - draws.shape[1]]
+        points = np.hstack([draws.take(latents, 1), np.tile(held, (len(draws), 1))])
+        fixed = self._source.evaluate(points, VALUE)[0][:, 1:]
+        return np.hstack([np.zeros((len(draws), self._blocks.size + 1)), fixed])
 
     def _values(self, inputs: np.ndarray, at: np.ndarray) -> np.ndarray:
         """The log density's terms in each block, and each set's log likelihood."""
@@ -107,7 +108,7 @@ class Integrator:
         return found[:, 1 : 1 + count] - t * found[:, 1 + count :], slopes
 
     def _factors(self, inputs: np.ndarray, at: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        """Of the negative Hessians. One product serves a column of every block."""
+        """Of the negative Hessians. One product gives a column of each."""
         (count, size), width = self._blocks.shape, self._blocks.size
         inputs[:, :width] = at.reshape(len(at), -1)
         matrices, step = np.empty((*at.shape, size)), self._engine.vectors_at_once(len(inputs))

@@ -16,6 +16,7 @@ from ..sampling.driver.verdict import Cause
 from ..sampling.space import Space
 from ..structure.sparsity import DEFAULT_MAX_NNZ, build_sparsity
 from ..variational.choice import INTERRUPTED, fit_natural
+from ..variational.limits import Limits
 from ..variational.objective import Objective
 from .integration import Integrator
 from .likelihood import Likelihood
@@ -90,7 +91,7 @@ class Refitter:
         )
         own = density if len(density.held) else density.density
         parts = layout.sizes, layout.dim, self._sparsity.globals, layout.logarithms(), seed, Ranks()
-        outcome = fit_natural(Objective(own, *parts), start, found, None, _silent, None, 1.0)
+        outcome = fit_natural(Objective(own, *parts), start, found, Limits(hasty=True), _silent)
         if outcome.trouble == INTERRUPTED:
             raise KeyboardInterrupt
         graph = found.graph if found.complete else None

@@ -17,14 +17,14 @@ _OWN, _NEAR = Reach(1 / 16, 0, False), Reach(1 / 16, 2, False)
 _WIDER = (_NEAR, Reach(1 / 128, 8, True), Reach(1 / 512, 32, True))
 _WANTED_ERROR = 0.04  # nats; a term with more is improved while that is cheap
 #: Plain weights with a greater variance of their logarithms may have a tail that no draw shows.
-_EVEN = 0.02
+_EVEN = 0.002
 _LEAST_DRAWS, _USUAL_DRAWS = 256, 1000  # for each set
 _MOST_WEIGHTS = 2e7  # that are held at a time
 _LEAST_CHUNK = 5e4  # terms that are copied at a time, or else a quarter of the tape's
 #: Work is counted in terms of the log density. The first round may spend so much on precision
 #: alone, which takes about a second, and a later round a quarter of it.
 _SPARE_WORK = 1.5e8
-_WORK_PER_TERM = 40_000  # that a round may add for what is in doubt, which keeps the time linear
+_WORK_PER_TERM = 50_000  # that a round may add for what is in doubt, which keeps the time linear
 _PLAIN_WORK = 1e8
 
 
@@ -109,17 +109,22 @@ class Scorer:
                     integrator = self._integrator(chunk.sets, padded(chunk.blocks))
                     self._take(chunk.sets, integrator.log_weights(draws, chunk.exact, self._rng))
 
-        first = plan(uneven := found.doubtful | (found.spread > _EVEN), _OWN)
-        if first.work.sum() * _LEAST_DRAWS > _SPARE_WORK:
-            first = first._replace(exact=False).within(allowed / _LEAST_DRAWS)
-        elif (near := plan(uneven, _NEAR)).work.sum() * _LEAST_DRAWS <= _SPARE_WORK:
-            first = near
+        uneven = found.doubtful | (found.spread > _EVEN)
+        for reach in (_NEAR, _OWN):
+            first = plan(uneven, reach)
+            first = first._replace(exact=first.work.sum() * _LEAST_DRAWS <= _SPARE_WORK)
+            if first.work.sum() * _LEAST_DRAWS <= allowed:
+                break
+        first = first.within(allowed / _LEAST_DRAWS)
+        found.spread[first.sets] = np.inf  # plain weights can look more even by missing their tail
         run(first, _SPARE_WORK, _LEAST_DRAWS)
         for reach in _WIDER:
             if (imprecise := ~(found.error <= _WANTED_ERROR)).any():
                 later = plan(imprecise, reach)
                 if later.work.sum() * _USUAL_DRAWS > _SPARE_WORK / 4:
                     later = later.part(np.flatnonzero(found.doubtful[later.sets]))
+                if later.work.sum() * _USUAL_DRAWS > allowed / 4 and reach is _NEAR:
+                    later = later._replace(exact=False)
                 run(later.within(allowed / _USUAL_DRAWS), _SPARE_WORK / 4, _USUAL_DRAWS)
 
     def rows_of(self, sets: np.ndarray) -> np.ndarray:
