@@ -24,7 +24,7 @@ benchmark: $(VENV)/.benchmarks
 
 benchmark-all: benchmark
 	for name in accuracy gallery self_check kernels loops recursions stable predictions own_loop \
-		paper scale large_correction large_accuracy crossed sums ranks; \
+		paper scale large_correction large_accuracy crossed sums cross_validation ranks; \
 		do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.examples $(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: setup.cfg

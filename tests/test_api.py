@@ -7,6 +7,7 @@ from pathlib import Path
 import pyro
 import pyro.distributions as dist
 import pytest
+import torch
 
 import pyro_sparseguide
 import pyro_sparseguide.distributions
@@ -60,6 +61,7 @@ CALLS = [
 ]
 MEMBERS = {
     "result": "guide converged steps elbo history corrected log_evidence",
+    "cv": "elpd se pointwise labels doubtful refitted",
     "draws": "converged doubtful divergences gradients",
     "diagnosis": "ok doubtful table k_hat advice",
     "guide": "median quantiles get_posterior get_transform get_base_dist sample_latent structure",
@@ -71,10 +73,15 @@ MEMBERS = {
 
 @pytest.fixture(scope="module")
 def names():
+    def observed():
+        x = pyro.sample("x", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.Normal(x, 1.0), obs=torch.tensor(0.5))
+
     result = pyro_sparseguide.fit(lambda: pyro.sample("x", dist.Normal(0.0, 1.0)), seed=0)
     return vars(pyro_sparseguide) | {
         **{"result": result, "draws": result.refine(seed=0), "diagnosis": result.diagnose()},
         **{"guide": result.guide, "structure": result.guide.structure},
+        "cv": pyro_sparseguide.fit(observed, seed=0).cross_validate(seed=0),
         "rule": pyro_sparseguide.StoppingRule(),
     }
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 
-from examples import glmm, markov_loop, neural_network, stochastic_volatility
+from examples import compare_models, glmm, markov_loop, neural_network, stochastic_volatility
 
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
@@ -28,6 +28,13 @@ def test_the_markov_loop(tmp_path, capsys, float32):
     markov_loop.main(["--plot", str(tmp_path / "figure.png")])
     output = capsys.readouterr().out
     assert "a chain or tree" in output and "Corrected" in output and "r_hat" in output
+    assert (tmp_path / "figure.png").is_file()
+
+
+def test_the_comparison_prefers_a_slope_for_each_subject(tmp_path, capsys, float32):
+    compare_models.main(["--plot", str(tmp_path / "figure.png")])
+    lines = capsys.readouterr().out.splitlines()
+    assert [line[:3] for line in lines if "slope" in line] == ["own", "one"] * 2
     assert (tmp_path / "figure.png").is_file()
 
 

@@ -17,7 +17,7 @@ class CannotReplicate(Exception):
 
 
 class Replicas(NamedTuple):
-    """The inputs are the private ones, set by set; then a number ``t``; then what ``source`` watches.
+    """The inputs are the private ones, set by set; a number ``t``; and what ``source`` watches.
 
     For each set the tape watches the sum of the terms that it reaches, and after all those the sum
     of its marked elements. Its value adds up the first sums less ``t`` times the second.

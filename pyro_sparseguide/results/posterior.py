@@ -172,8 +172,8 @@ class Posterior(ABC):
         """Distinct unconstrained draws, in the order in which they were made."""
 
     @abstractmethod
-    def _standing(self) -> tuple[float | None, str]:
-        """The log evidence if known, and any reason to distrust the draws, with its remedy."""
+    def _standing(self) -> tuple[bool, str]:
+        """Whether the draws mix several modes, and any reason to distrust them."""
 
     @abstractmethod
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor: ...

@@ -134,7 +134,7 @@ class Integrator:
         return Laplace(usual.loc + np.nan_to_num(steps, False), usual.factors)
 
     def _climb(self, inputs: np.ndarray, start: Laplace, t: int, most: int) -> Laplace:
-        """Damped Newton steps. They do not start at the draw, on which a proposal may not depend."""
+        """Damped Newton steps. They do not start at the draw, which a proposal may not read."""
         at = start.loc.repeat(len(inputs), 0)
         value, slopes = self._slopes(inputs, at, t)
         strides = np.ones(value.shape)

@@ -1,6 +1,7 @@
 """The last resort: fit the model again without a set, on the tape that is already there."""
 
 import warnings
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..graph.density import Conditioned
 from ..linalg.gaussian import Gaussian
 from ..model.layout import Layout
 from ..sampling.diagnostics.evidence import bridge
-from ..sampling.driver.correction import Corrected, correct
+from ..sampling.driver.correction import correct
 from ..sampling.driver.verdict import Cause
 from ..sampling.space import Space
 from ..structure.sparsity import DEFAULT_MAX_NNZ, build_sparsity
@@ -27,7 +28,7 @@ _CAUTION = 4  # the refit's draws count as so many times fewer, for their autoco
 
 
 class Refitted(NamedTuple):
-    corrected: Corrected
+    log_evidence: float | None
     draws: np.ndarray
 
 
@@ -35,7 +36,6 @@ class Refitter:
     """
     :param draws: of the whole posterior, in the chains' order.
     :param watched: the coordinates of the global sites.
-    :param evidence: the fit's log evidence, if known.
     """
 
     def __init__(
@@ -44,10 +44,10 @@ class Refitter:
         layout: Layout,
         draws: np.ndarray,
         watched: np.ndarray,
-        evidence: float | None,
+        rng: np.random.Generator,
     ) -> None:
         self._likelihood, self._layout, self._draws = likelihood, layout, draws
-        self._watched, self._evidence, self._tried = watched, evidence, evidence is not None
+        self._watched, self._rng = watched, rng
         self._found = likelihood.interactions
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StructureWarning)  # the fit has given it already
@@ -56,30 +56,31 @@ class Refitter:
                 sampled_work=likelihood.work,
             )
 
-    def score(self, rows: np.ndarray, rng: np.random.Generator) -> float | None:
+    def score(self, rows: np.ndarray) -> float | None:
         """``log p(rows | the other data)``, or ``None`` if the refit cannot vouch for it either.
 
         It is a bridge between the two posteriors or, if they hardly overlap, the difference of
         their log evidences.
         """
-        if (refit := self._fit(self._likelihood.without(rows), rng)) is None:
+        if (refit := self._fit(self._likelihood.without(rows))) is None:
             return None
         plain = Integrator(self._likelihood, np.empty((1, 0), int), rows, 0 * rows)
         inside, outside = (plain.log_likelihood(x)[:, 0] for x in (self._draws, refit.draws))
         value, error = bridge(inside[None], outside)
         if error < _WORST_ERROR / _CAUTION**0.5:
             return value
-        if refit.corrected.log_evidence is not None and self._whole_evidence(rng) is not None:
-            return self._whole_evidence(rng) - refit.corrected.log_evidence  # type: ignore[operator]
+        if refit.log_evidence is not None and self._log_evidence is not None:
+            return self._log_evidence - refit.log_evidence
         return value if error < _WORST_ERROR else None
 
-    def _whole_evidence(self, rng: np.random.Generator) -> float | None:
-        if not self._tried:
-            whole = self._fit(self._likelihood.without(np.empty(0, int)), rng)
-            self._evidence, self._tried = whole and whole.corrected.log_evidence, True
-        return self._evidence
+    @cached_property
+    def _log_evidence(self) -> float | None:
+        """Of all the data. The fit's own would count relabelled modes, which a refit does not."""
+        whole = self._fit(self._likelihood.without(np.empty(0, int)))
+        return whole.log_evidence if whole else None
 
-    def _fit(self, density: Conditioned, rng: np.random.Generator) -> Refitted | None:
+    def _fit(self, density: Conditioned) -> Refitted | None:
+        rng = self._rng
         layout, draws, found, seed = (
             self._layout,
             self._draws,
@@ -103,7 +104,7 @@ class Refitter:
             return None
         law = corrected.draws or outcome.gaussian
         count = min(len(draws), len(corrected.draws.weights) if corrected.draws else len(draws))
-        return Refitted(corrected, law.sample(count, rng, np.arange(layout.dim)))
+        return Refitted(corrected.log_evidence, law.sample(count, rng, np.arange(layout.dim)))
 
 
 def _silent(count: int, value: float) -> None:

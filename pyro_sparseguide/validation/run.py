@@ -34,7 +34,8 @@ class Subject(NamedTuple):
     #: A mask of the coordinates with dense rows, and the coordinates that chains watch.
     is_global: np.ndarray
     watched: np.ndarray
-    log_evidence: float | None
+    #: Whether the draws mix several modes, which a refit would not find again.
+    is_mixture: bool
     #: Why the draws may not be the posterior's, with the remedy; else empty.
     distrust: str
 
@@ -81,12 +82,12 @@ def cross_validate(
         fix = f"Pass max_refits={len(worst)} to fit the model again without each."
         if len(worst) <= max_refits:
             fix = "Refits did not settle them either. Leave out smaller groups, or tighten priors."
-        if len(worst := worst[:max_refits]) and not subject.distrust:
-            refitter = Refitter(
-                likelihood, bound.layout, draws, subject.watched, subject.log_evidence
-            )
-            for k in worst:
-                if (value := refitter.score(scorer.rows_of(k[None]), rng)) is not None:
+        if subject.is_mixture:
+            fix = "A posterior with several modes is not refitted. Leave out smaller groups."
+        elif len(worst := worst[:max_refits]) and not subject.distrust:
+            refitter = Refitter(likelihood, bound.layout, draws, subject.watched, rng)
+            for k in worst.tolist():
+                if (value := refitter.score(scorer.rows_of(np.array([k])))) is not None:
                     found.value[k], found.error[k] = value, 0.0
                     refitted.append(k)
                 advance(1, found)
