@@ -22,7 +22,7 @@ _SETTLED_GAIN = 0.01  # nats that a Newton step still promises; the weights make
 _UNSETTLED_SHARE = 0.002  # of the searches, which are not waited for
 _LEAST_CURVATURE = 1e-12  # of the greatest, in a block that is flat in some direction
 _LARGEST_TERM = 1e12  # a larger likelihood term swamps the rest, from which it must be taken away
-_LOST_SHARE = 0.02  # of a set's points; if more cannot be evaluated, its weights are void
+_LOST_SHARE = 0.02  # of a set's Gaussian points; if more cannot be evaluated, its weights are void
 
 
 class Laplace(NamedTuple):
@@ -71,14 +71,19 @@ class Integrator:
                 np.zeros((2 * pairs, *drawn.shape)),
                 np.empty((2 * pairs, len(some), count)),
             )
-            noise = rng.standard_normal((pairs, *drawn.shape)), rng.random(drawn.shape[:2])
+            stretches = 1 / rng.standard_normal((pairs // STRATA, *drawn.shape[:2]))
+            noise = (
+                rng.standard_normal((pairs, *drawn.shape)),
+                stretches,
+                rng.random(log_q.shape[1:]),
+            )
             propose(drawn, self._sizes, *map(np.stack, zip(*laws)), *noise, points, log_q)
             whole, own = np.stack([self._values(inputs, x) for x in points], 1)
             whole -= log_q
             rest = whole - own
-            if (failed := ~(np.abs(own) < _LARGEST_TERM) | np.isnan(rest)).any():
+            if (failed := ~(np.abs(own) < _LARGEST_TERM) | ~(rest < np.inf)).any():
                 whole[failed] = rest[failed] = -np.inf
-                lost += failed.mean(0).sum(0)
+                lost += failed[: 2 * (STRATA - 1)].mean(0).sum(0)
             found.append(_log_sum_exp(rest) - _log_sum_exp(whole))
         return np.where(lost > _LOST_SHARE * len(draws), np.nan, np.concatenate(found))
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..linalg.jit import bare_kernel, kernel
 
-#: The strata of a proposal: the block's law with the set, without it, and a wider form of that.
+#: The strata of a proposal: the block's law with the set, without it, and a Cauchy form of that.
+#: Without the last, the mass in a heavy-tailed prior's tails would go unseen.
 STRATA = 3
-_WIDENING = 2.0  # of the SD in one dimension, on top of it; it guards against heavy-tailed priors
 
 
 @bare_kernel
@@ -59,6 +59,7 @@ def propose(
     locs: np.ndarray,
     factors: np.ndarray,
     noise: np.ndarray,
+    stretches: np.ndarray,
     levels: np.ndarray,
     points: np.ndarray,
     log_q: np.ndarray,
@@ -70,15 +71,17 @@ def propose(
 
     :param locs: of the two laws, along a further first dimension, as are ``factors``.
     :param noise: standard normal, with a further first dimension for the pairs.
+    :param stretches: one over a standard normal, for each pair from the Cauchy stratum.
     :param levels: uniform.
     """
-    for d in range(drawn.shape[0]):
-        for s in range(drawn.shape[1]):
-            size, own = sizes[s], d % factors.shape[1]
-            wide, odds = 1 + _WIDENING / math.sqrt(size), 0.0
+    for s in range(drawn.shape[1]):
+        size = sizes[s]
+        cauchy = math.lgamma((size + 1) / 2) + (size * math.log(2) - math.log(math.pi)) / 2
+        for d in range(drawn.shape[0]):
+            own = d % factors.shape[1]
+            odds, taken = 0.0, 0
             for i in range(size):
                 odds += math.log(factors[0, own, s, i, i] / factors[1, own, s, i, i])
-            thinner, taken = size * math.log(wide), 0
             for p in range(-1, len(points)):  # first the draw, in the place of point 0
                 at, stratum = max(p, 0), p // 2 % STRATA
                 law = min(stratum, 1)
@@ -89,8 +92,9 @@ def propose(
                     for i in range(size):
                         points[p, d, s, i] = 2 * locs[law, d, s, i] - points[p - 1, d, s, i]
                 else:
+                    stretch = stretches[p // (2 * STRATA), d, s] if stratum == 2 else 1.0
                     for i in range(size - 1, -1, -1):
-                        rest = noise[p // 2, d, s, i] * (wide if stratum == 2 else 1.0)
+                        rest = noise[p // 2, d, s, i] * stretch
                         for j in range(i + 1, size):
                             gap = points[p, d, s, j] - locs[law, d, s, j]
                             rest -= factors[law, own, s, j, i] * gap
@@ -102,7 +106,7 @@ def propose(
                         a += factors[0, own, s, j, i] * (points[at, d, s, j] - locs[0, d, s, j])
                         b += factors[1, own, s, j, i] * (points[at, d, s, j] - locs[1, d, s, j])
                     inner, outer = inner + a * a / 2, outer + b * b / 2
-                a, b, c = odds - inner, -outer, -outer / wide**2 - thinner
+                a, b, c = odds - inner, -outer, cauchy - (size + 1) / 2 * math.log1p(2 * outer)
                 top = max(a, b, c)
                 a, b, c = math.exp(a - top), math.exp(b - top), math.exp(c - top)
                 log_q[at, d, s] = top + math.log(a + b + c)

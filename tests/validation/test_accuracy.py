@@ -7,7 +7,7 @@ import pytest
 import torch
 from pyro import poutine
 from scipy import stats
-from scipy.special import gammaln
+from scipy.special import gammaln, voigt_profile
 
 from benchmarks.leave_out_models import intercepts, local_level
 from pyro_sparseguide import fit
@@ -79,6 +79,18 @@ def test_crossed_effects_by_row_and_by_either_factor():
     for labels in (torch.arange(150), a, b):
         exact = gaussian_scores(covariance, y.numpy(), labels.numpy())
         assert_right(result.cross_validate(labels, seed=0), exact)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_heavy_tailed_prior_is_integrated_to_its_ends(seed):
+    y = torch.linspace(-6, 6, 60)
+
+    def model():
+        with pyro.plate("rows", 60):
+            pyro.sample("y", dist.Normal(pyro.sample("b", dist.Cauchy(0.0, 1.0)), 0.3), obs=y)
+
+    exact = np.log(voigt_profile(y.numpy(), 0.3, 1.0))
+    assert_right(fit(model, seed=seed).cross_validate(seed=seed), exact)
 
 
 def test_a_factor_and_weighted_rows():
