@@ -21,7 +21,7 @@ _EVEN = 0.002
 _LEAST_DRAWS, _USUAL_DRAWS = 256, 1000  # for each set
 _MOST_WEIGHTS = 2e7  # that are held at a time
 _LEAST_CHUNK = 5e4  # terms that are copied at a time, or else a quarter of the tape's
-#: Work is counted in terms of the log density. The first round may spend so much on precision
+#: Work is counted in terms of the log density. The first round may spend up to so much on precision
 #: alone, which takes about a second, and a later round a quarter of it.
 _SPARE_WORK = 1.5e8
 _WORK_PER_TERM = 50_000  # that a round may add for what is in doubt, which keeps the time linear
@@ -117,7 +117,7 @@ class Scorer:
                 break
         first = first.within(allowed / _LEAST_DRAWS)
         found.spread[first.sets] = np.inf  # plain weights can look more even by missing their tail
-        run(first, _SPARE_WORK, _LEAST_DRAWS)
+        run(first, _SPARE_WORK / 2, _LEAST_DRAWS)
         for reach in _WIDER:
             if (imprecise := ~(found.error <= _WANTED_ERROR)).any():
                 later = plan(imprecise, reach)
