@@ -104,7 +104,7 @@ class Posterior(ABC):
         check_count("max_refits", max_refits, least=0)
         seed, sparsity = resolve_seed(seed), self._sparsity
         watched = watched_coordinates(self._layout, sparsity)
-        subject = Subject(self._bound, self._chain, sparsity.globals, watched, *self._standing())
+        subject = Subject(self._bound, self._chain, sparsity, watched, *self._standing())
 
         def work() -> tuple[CrossValidation, list[str]]:
             bar = progress(progress_bar, "cross-validate", "terms", "in doubt", 0)

@@ -38,7 +38,16 @@ class Changed(NamedTuple):
 def find_change(
     lowered: Lowered, density: CompiledDensity, eligible: np.ndarray, limit: int
 ) -> Changed | None:
-    """
+    """As :func:`change_tape`, without holding on to the tape."""
+    found = change_tape(lowered, density, eligible, limit)
+    return found[0] if found else None
+
+
+def change_tape(
+    lowered: Lowered, density: CompiledDensity, eligible: np.ndarray, limit: int
+) -> tuple[Changed, Lowered] | None:
+    """The model in sparser coordinates, and its tape in them, with any further outputs.
+
     :param density: that of ``lowered``, which has no branches.
     :param eligible: for each latent coordinate, whether it may be replaced.
     :param limit: the most entries that the interactions may hold.
@@ -59,7 +68,8 @@ def find_change(
     new = CompiledDensity(lowered, change.from_model(density.start))
     found, own = find_interactions(new.tapes[0], dim, limit), np.flatnonzero(change.changed)
     halved = found.complete and found.graph[own][:, own].nnz <= reach.sum()
-    return Changed(change, new, found) if halved and _agree(density, new, change) else None
+    sound = halved and _agree(density, new, change)
+    return (Changed(change, new, found), lowered) if sound else None
 
 
 def _agree(old: CompiledDensity, new: CompiledDensity, change: CoordinateChange) -> bool:

@@ -7,27 +7,40 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..graph.coordinates.change import CoordinateChange
 from ..graph.density import CompiledDensity, Conditioned
 from ..graph.lower import Lowered, lower
 from ..graph.record import record
 from ..graph.rolling import roll
 from ..model.bound import BoundModel
+from ..model.layout import Layout
 from ..model.long_runs import paused_collection
 from ..model.observations import Observed, own_terms, weights_of
 from ..model.terms import site_log_prob
+from ..structure.changes import change_tape
 from ..structure.interactions import Interactions, find_interactions
 from ..structure.sparsity import DEFAULT_MAX_NNZ
 
 
 class Likelihood:
-    """:param whole: the fit's own density."""
+    """
+    :param whole: the fit's own density.
+    :param change: the coordinates of the tape and of ``centre``, if not the model's own.
+    """
 
-    def __init__(self, lowered: Lowered, centre: np.ndarray, whole: Conditioned) -> None:
+    def __init__(
+        self,
+        lowered: Lowered,
+        centre: np.ndarray,
+        whole: Conditioned,
+        change: CoordinateChange | None = None,
+    ) -> None:
         assert isinstance(whole.density, CompiledDensity)
         self._lowered, self._start = lowered, np.append(centre, whole.held)
         #: The model's own parameters, which follow the latents among the inputs.
         self.held = whole.held
         self.work, self.strong_zeros = whole.work, whole.density.tapes[0].strong_zeros
+        self.change = change
         #: It watches the observations.
         self.tape = roll(lowered.tape, *lowered.outputs)
 
@@ -45,8 +58,13 @@ class Likelihood:
         return Conditioned(density, self.held)
 
 
-def trace_likelihood(bound: BoundModel, observed: dict[str, Observed]) -> Likelihood | None:
-    """``None`` if no single tape holds at every point."""
+def trace_likelihood(
+    bound: BoundModel, observed: dict[str, Observed], change: CoordinateChange | None
+) -> Likelihood | None:
+    """``None`` if no single sparse tape holds at every point.
+
+    :param change: the fit's coordinates. If it has any, this tape too is rewritten for its sums.
+    """
     density = bound.density()
     assert bound.traced is not None
     if bound.traced.branches or not isinstance(density.density, CompiledDensity):
@@ -73,4 +91,16 @@ def trace_likelihood(bound: BoundModel, observed: dict[str, Observed]) -> Likeli
     total, *terms = lowered.outputs
     rows = [np.asarray(x)[each.counted.numpy()] for x, each in zip(terms, observed.values())]
     lowered = replace(lowered, outputs=[total, np.concatenate(rows)])
-    return Likelihood(lowered, bound.centre, density)
+    if change is None:
+        return Likelihood(lowered, bound.centre, density)
+    plain = CompiledDensity(lowered, joint.probe)
+    found = change_tape(lowered, plain, unbounded(bound.layout), 2 * DEFAULT_MAX_NNZ)
+    if found is None:
+        return None
+    own = found[0].change
+    return Likelihood(found[1], own.from_model(bound.centre), density, own)
+
+
+def unbounded(layout: Layout) -> np.ndarray:
+    """A mask of the coordinates whose support is the real line."""
+    return np.concatenate([np.full(site.size, site.is_real) for site in layout])

@@ -9,13 +9,15 @@ import scipy.sparse as sp
 import torch
 
 from ..errors import name_sites
+from ..graph.coordinates.change import from_model
 from ..linalg.gaussian import chunks
 from ..model.bound import BoundModel
 from ..model.observations import Observed, describe_unread, weights_of
 from ..progress import Report
+from ..structure.sparsity import Sparsity
 from .blocks import Blocks
 from .labels import read_groups
-from .likelihood import trace_likelihood
+from .likelihood import trace_likelihood, unbounded
 from .refit import Refitter
 from .scores import CrossValidation, Data
 from .stages import Scorer
@@ -31,8 +33,8 @@ class Subject(NamedTuple):
     bound: BoundModel
     #: Gives up to so many distinct unconstrained draws, in the chains' order.
     draws: Callable[[int, np.random.Generator], np.ndarray]
-    #: A mask of the coordinates with dense rows, and the coordinates that chains watch.
-    is_global: np.ndarray
+    sparsity: Sparsity
+    #: The coordinates that chains watch.
     watched: np.ndarray
     #: Whether the draws mix several modes, which a refit would not find again.
     is_mixture: bool
@@ -68,14 +70,17 @@ def cross_validate(
         nonlocal done
         report(done := done + count, found.doubtful.sum())
 
-    if (likelihood := trace_likelihood(bound, observed)) is None:
+    if (likelihood := trace_likelihood(bound, observed, subject.sparsity.change)) is None:
         found = estimate(-_through_pyro(bound, draws, observed, data))
-        fix = "The model branches on latent values or runs untraced, so draws were only reweighted."
+        fix = "Draws were only reweighted, as for any model that branches or runs untraced."
     else:
+        for rows in chunks(len(draws), 4 * bound.layout.dim) if likelihood.change else ():
+            draws[rows] = from_model(likelihood.change, draws[rows])
         scorer = Scorer(likelihood, codes, draws, rng, advance)
         scorer.reweight()
-        is_real = np.concatenate([np.full(site.size, site.is_real) for site in bound.layout])
-        scorer.integrate(Blocks(likelihood, codes, subject.is_global, is_real))
+        scorer.integrate(
+            Blocks(likelihood, codes, subject.sparsity.globals, unbounded(bound.layout))
+        )
         found = scorer.found
         worst = np.flatnonzero(found.doubtful)
         worst = worst[np.argsort(-found.spread[worst], kind="stable")]

@@ -9,7 +9,7 @@ from ..sampling.diagnostics.mismatch import pareto_k
 
 WORST_ERROR = 0.075  # nats; four such errors make the 0.3 that a term is held to
 _WORST_SHAPE = 0.7  # past this Pareto shape, an error cannot be estimated (Vehtari and others)
-_HEAVY = 0.02  # of the total. If no weight is more, the tail's shape is noise and does not matter
+_HEAVY = 5.0  # times the mean. If no weight is more, the tail's shape is noise and does not matter
 _BATCHES = 32  # of consecutive draws, whose means show the chains' autocorrelation
 
 
@@ -50,7 +50,7 @@ def estimate(log_weights: np.ndarray) -> Estimates:
         variance = np.maximum(weights.var(0) / count, batches.var(0) / (len(batches) - 1)) / mean**2
         found.value[sets] = -top - np.log(mean) - variance / 2  # the last is the logarithm's bias
         error = np.sqrt(variance)
-        for k in np.flatnonzero((count * mean * _HEAVY < 1) & (error <= WORST_ERROR)):
+        for k in np.flatnonzero((mean * _HEAVY < 1) & (error <= WORST_ERROR)):
             error[k] = error[k] if pareto_k(own[:, k]) <= _WORST_SHAPE else np.inf
         found.error[sets], found.spread[sets] = error, own.var(0)
     return found

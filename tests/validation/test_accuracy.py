@@ -18,6 +18,7 @@ CASES = {
     "three counts": lambda seed: intercepts("counts", 80, 3, seed),
     "binary panel": lambda seed: intercepts("binary", 120, 5, seed, 2.0),
     "local level": lambda seed: local_level(200, seed),
+    "summed innovations": lambda seed: local_level(200, seed, centred=False),
 }
 SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10))]
 
@@ -143,9 +144,3 @@ def test_a_model_that_branches_is_reweighted_and_checked():
         cv = fit(model, seed=0).cross_validate(seed=0)
     assert cv.doubtful == [0]
     np.testing.assert_allclose(cv.pointwise[1:], exact[1:], atol=0.05)
-
-
-@pytest.mark.slow
-def test_a_series_of_summed_innovations():
-    model, groups, exact = local_level(60, 0, 5, centred=False)
-    assert_right(fit(model, seed=0).cross_validate(groups, seed=0, max_refits=12), exact(groups))

@@ -33,12 +33,13 @@ class _Piece(NamedTuple):
 def rewrite(lowered: Lowered, paths: Paths, chains: Chains) -> Rewritten | None:
     """``None`` if some latent would be needed to compute itself."""
     writer, latents = _Writer(paths, chains), paths.latent[chains.ends]
-    total = lowered.outputs[0]
-    if not writer.write(np.concatenate([total.ravel(), lowered.alarms, latents])):
+    total, *others = lowered.outputs
+    if not writer.write(np.concatenate([total.ravel(), lowered.alarms, latents, *others])):
         return None
     t, names, volume = writer.new, writer.names, writer.log_jacobian()
     value = t.elements(t.add(names[total.ravel()], volume))
-    new = replace(lowered, tape=t, outputs=[value], alarms=names[lowered.alarms])
+    outputs = [value, *(names[other] for other in others)]
+    new = replace(lowered, tape=t, outputs=outputs, alarms=names[lowered.alarms])
     return Rewritten(new, np.append(names[latents], t.elements(volume)))
 
 
