@@ -9,6 +9,8 @@ from ..sampling.diagnostics.mismatch import pareto_k
 
 WORST_ERROR = 0.075  # nats; four such errors make the 0.3 that a term is held to
 _WORST_SHAPE = 0.7  # past this Pareto shape, an error cannot be estimated (Vehtari and others)
+#: The same shape by Hill's steadier estimate. Past a half the weights' variance is infinite.
+_WORST_EXCESS = 0.55
 _HEAVY = 5.0  # times the mean. If no weight is more, the tail's shape is noise and does not matter
 _BATCHES = 32  # of consecutive draws, whose means show the chains' autocorrelation
 
@@ -49,8 +51,15 @@ def estimate(log_weights: np.ndarray) -> Estimates:
         batches = np.stack([weights[a:b].mean(0) for a, b in zip(edges, edges[1:])])
         variance = np.maximum(weights.var(0) / count, batches.var(0) / (len(batches) - 1)) / mean**2
         found.value[sets] = -top - np.log(mean) - variance / 2  # the last is the logarithm's bias
-        error = np.sqrt(variance)
+        error = np.where(_mean_excess(own) <= _WORST_EXCESS, np.sqrt(variance), np.inf)
         for k in np.flatnonzero((mean * _HEAVY < 1) & (error <= WORST_ERROR)):
             error[k] = error[k] if pareto_k(own[:, k]) <= _WORST_SHAPE else np.inf
         found.error[sets], found.spread[sets] = error, own.var(0)
     return found
+
+
+def _mean_excess(log_weights: np.ndarray) -> np.ndarray:
+    """Of each column's largest few over the next largest."""
+    tail = int(min(len(log_weights) / 5, 3 * len(log_weights) ** 0.5)) + 1
+    largest = np.partition(np.ascontiguousarray(log_weights.T), -tail - 1)[:, -tail - 1 :]
+    return largest[:, 1:].mean(1) - largest[:, 0]

@@ -115,6 +115,20 @@ def test_a_factor_and_weighted_rows():
         assert_right(result.cross_validate(seed=0), exact[events > 0])
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_terms_that_no_small_block_frees_are_right_or_doubted(seed):
+    y = torch.randn(120)
+
+    def model():
+        b = pyro.sample("b", dist.Normal(0.0, 1.0).expand([120]).to_event(1))
+        pyro.sample("y", dist.Normal(b - b.mean(), 0.3).to_event(1), obs=y - y.mean())
+
+    with pytest.warns(AccuracyWarning, match="cannot vouch"):
+        cv = fit(model, seed=seed).cross_validate(seed=seed, max_refits=2)
+    exact = gaussian_scores(1.09 * np.eye(120) - 1 / 120, (y - y.mean()).numpy(), np.arange(120))
+    assert np.abs(cv.pointwise - exact)[~cv.is_doubtful].max() < 0.3
+
+
 def outlier(branching=False):
     """The first value alone decides the scale."""
     y = torch.cat([torch.tensor([9.0]), torch.randn(19)])
