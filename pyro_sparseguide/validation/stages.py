@@ -24,7 +24,7 @@ _LEAST_CHUNK = 5e4  # terms that are copied at a time, or else a quarter of the 
 #: Work is counted in terms of the log density. The first round may spend up to so much on precision
 #: alone, which takes about a second, and a later round a quarter of it.
 _SPARE_WORK = 1.5e8
-_WORK_PER_TERM = 50_000  # that a round may add for what is in doubt, which keeps the time linear
+_WORK_PER_TERM = 80_000  # that a round may add for what is in doubt, which keeps the time linear
 _PLAIN_WORK = 1e8
 
 
