@@ -214,3 +214,42 @@ def test_refine_gets_through_the_funnel(correct):
     draws = fit(few_groups, correct=correct).refine(min_ess=1500)
     assert draws.converged and draws.gradients < 20_000
     assert_right(draws, exact.exact_few_groups())
+
+
+@pytest.mark.parametrize("count", [15, 120])
+@pytest.mark.parametrize("prior", [dist.LogNormal, dist.HalfCauchy])
+def test_rounding_noise_far_out_is_no_mode(prior, count):
+    y = dist.GammaPoisson(3.0, 0.3).sample((count,))
+    prior = prior(0.0, 1.0) if prior is dist.LogNormal else prior(1.0)
+
+    def model():
+        shape = pyro.sample("shape", prior)
+        mean = pyro.sample("log_mean", dist.Normal(0.0, 5.0)).exp()
+        pyro.sample("y", dist.GammaPoisson(shape, shape / mean).expand([count]).to_event(1), obs=y)
+
+    grid = torch.linspace(-3, 12, 1500)
+    shape, log_mean = grid.exp()[:, None, None], torch.linspace(1, 4, 60)[:, None]
+    logs = dist.GammaPoisson(shape, shape / log_mean.exp()).log_prob(y).sum(-1)
+    logs = (logs - log_mean.T**2 / 50).logsumexp(1) + prior.log_prob(grid.exp()) + grid
+    true = np.interp(LEVELS, logs.softmax(0).cumsum(0), grid)
+    for seed in range(4):
+        found = np.log(fit(model, seed=seed).summary("shape")[["5%", "50%", "95%"]])
+        shift, width = exact.errors(found, true)
+        assert shift < 0.3 and 0.8 < width < 1.25
+
+
+def test_a_funnel_beside_a_call_to_torch():
+    times = torch.linspace(0, 5, 60)
+    covariance = (-(times[:, None] - times).abs()).exp()
+    y = dist.MultivariateNormal(torch.zeros(60), covariance).sample()
+
+    def model():
+        few_groups()
+        variance = pyro.sample("variance", dist.InverseGamma(2.0, 3.0))
+        pyro.sample("series", dist.MultivariateNormal(0 * y, variance * covariance), obs=y)
+
+    result = fit(model, seed=0)
+    assert_right(result, exact.exact_few_groups())
+    true = stats.invgamma.ppf(LEVELS, 32, scale=3 + (y @ covariance.inverse() @ y).item() / 2)
+    shift, width = exact.errors(result.summary("variance")[["5%", "50%", "95%"]], true)
+    assert shift < 0.2 and 0.87 < width < 1.13

@@ -60,7 +60,7 @@ def doubt_modes(modes: Modes, sites: Sites) -> tuple[Doubt, ...]:
     moved = np.concatenate([modes.unlisted, *(rival.coordinates for rival in modes.rivals)])
     if not len(moved):
         return ()
-    mass = math.nan if len(modes.unlisted) else math.exp(modes.rivals[0].log_mass)
+    mass = math.nan if len(modes.unlisted) else math.exp(min(modes.rivals[0].log_mass, 700))
     return (Doubt(Cause.MODES, tuple(sites_of(sites, moved)), mass),)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...graph.lanes import LANES
+from ...graph.rounding import is_resolved
 from ..reparam.choice import Straightener
 from ..reparam.layers import Layer, Whitening
 from ..space import Space
@@ -24,6 +25,7 @@ _JITTER = (0.7, 1.25)  # of each chain's step, so that no period or narrow place
 _SANE = 0.01  # nats of energy error for each coordinate
 _LOST = 6  # refusals in a row, which a chain in the posterior's bulk all but never meets
 _REACH = 60.0  # SDs, out to which a jump lands with a density of 1 / (1 + distance)
+_FAR = 6.0  # SDs, past which it may have landed in rounding noise
 _SETTLED = 1.4  # the factor by which noise alone may change a global's mass in a window
 
 
@@ -177,8 +179,14 @@ class Chains:
         tried, odds = self.dynamics.at(y), (1 + np.abs(new)) / (1 + np.abs(old))
         loss = np.where(np.abs(old) < _REACH - 1, self.state.value - tried.value, np.inf)
         moved = loss - np.log(odds) < rng.standard_exponential(self.count)
+        for k in np.flatnonzero(moved & (np.abs(new) > _FAR)):
+            moved[k] = is_resolved(self._log_density, tried.points[:, k])
         taken = np.flatnonzero(moved & self.allowed(tried))
         self.state.put(taken, tried.take(taken))
+
+    def _log_density(self, points: np.ndarray) -> np.ndarray:
+        self.space.charge(len(points))
+        return self.space.ranks.sum(self.space.density.value(points))
 
     def _observe(self, path: Trajectory, moved: np.ndarray, duration: np.ndarray) -> None:
         self.dynamics.mass.observe(*path.last, moved)

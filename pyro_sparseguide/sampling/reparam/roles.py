@@ -44,6 +44,8 @@ def find_scales(tape: Rolled, depth: np.ndarray) -> np.ndarray:
     for op in reversed(tape.ops[1:]):
         own = marked[op.start : op.start + op.size]
         own = own[spell(op.detail, op.count)] if op.kind == "sum" else own
+        if op.kind == "foreign":
+            own = _across_call(op, own, np.logical_or, op.count)
         if own.any():
             for x in sources(op):
                 if not is_constant(x):
@@ -69,10 +71,20 @@ def forwards(
         parts = [found[at(x)] for x in sources(op) if not is_constant(x)]
         if parts and op.kind == "sum":
             join.at(own, spell(op.detail, op.count), parts[0])
+        elif parts and op.kind == "foreign":
+            inputs = found[spell(op.operands[0], op.count)]
+            own[:] = _across_call(op, inputs, join, op.size)
         elif parts:
             own[:] = reduce(join, parts)
         amend(op, own)
     return found
+
+
+def _across_call(op: Op, labels: np.ndarray, join: np.ufunc, size: int) -> np.ndarray:
+    """In each instance of a call to torch, every output depends on every input."""
+    instances = op.size // op.detail.size
+    joined = join.reduce(labels.reshape(instances, -1, *labels.shape[1:]), 1)
+    return joined.repeat(size // instances, 0)
 
 
 def sources(op: Op) -> tuple:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...graph.rounding import is_resolved
 from ...linalg.gaussian import Gaussian
 from ..choice import INTERRUPTED
 from ..limits import Limits, may_reach
@@ -35,6 +36,9 @@ class Fit(NamedTuple):
     @property
     def has_failed(self) -> bool:
         return bool(self.outcome.trouble) and not self.is_unsettled
+
+    def is_resolved_at(self, loc: np.ndarray) -> bool:
+        return is_resolved(self.held.density.value, loc)
 
     def differences(self, other: "Fit") -> np.ndarray:
         """The coordinates in which two fits cannot be of one mode, the most different first."""
@@ -71,8 +75,8 @@ class Fitter:
         if outcome.trouble == INTERRUPTED:
             raise KeyboardInterrupt
         fit = self.unscored(outcome)
-        lost = not may_reach(outcome.history, limits.floor)
-        return fit._replace(elbo=-np.inf) if lost else self.scored(fit)
+        real = may_reach(outcome.history, limits.floor) and fit.is_resolved_at(fit.q.loc)
+        return self.scored(fit) if real else fit._replace(elbo=-np.inf)
 
     def moved(self, best: Fit, scale: int, start: Gaussian, steps: int = _HEAT) -> Fit:
         """Hold a scale at its start while the rest follow it, unless they fall far behind."""

@@ -95,7 +95,7 @@ class ModeSearch:
                 break
         left = _MOST_FITS
         for place in screen.rivals(lambda: self._fits[0].q.loc):
-            if self._is_known(place):
+            if self._is_known(place) or not self._fits[0].is_resolved_at(place):
                 continue
             if left:
                 left -= 1
@@ -120,6 +120,7 @@ class ModeSearch:
             probes = Probes(held, q, self._graph, self._priors.peak, work)
             rivals = self._rivals()
             changes = [change for change in probes.changes() if not self._covers(rivals, change)]
+            changes = [c for c in changes if self._fits[0].is_resolved_at(_changed(q, [c]).loc)]
             better = [change for change in changes if change.log_mass > _CLEARLY_BETTER]
             if better and probing + 1 < _MOST_PROBINGS:
                 self._enter(_changed(q, better))
