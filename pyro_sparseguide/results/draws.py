@@ -108,8 +108,8 @@ class Draws(Posterior):
         flat = self._run.draws.reshape(-1, self._layout.dim)
         return flat[np.linspace(0, len(flat) - 1, min(most, len(flat))).round().astype(int)]
 
-    def _standing(self) -> tuple[bool, str]:
-        return False, "" if self.converged else describe_trouble(self._run, self._layout)
+    def _standing(self) -> tuple[bool, str, bool]:
+        return False, "" if self.converged else describe_trouble(self._run, self._layout), False
 
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor:
         flat = self._run.draws.reshape(-1, self._layout.dim)

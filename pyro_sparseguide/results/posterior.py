@@ -172,8 +172,8 @@ class Posterior(ABC):
         """Distinct unconstrained draws, in the order in which they were made."""
 
     @abstractmethod
-    def _standing(self) -> tuple[bool, str]:
-        """Whether the draws mix several modes, and any reason to distrust them."""
+    def _standing(self) -> tuple[bool, str, bool]:
+        """The last three fields of a ``Subject``."""
 
     @abstractmethod
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor: ...

@@ -189,13 +189,14 @@ class FitResult(Posterior):
         draws = self._record.correction and self._record.correction.draws
         return ordered_draws(self._record, min(most, len(draws.weights)) if draws else most, rng)
 
-    def _standing(self) -> tuple[bool, str]:
+    def _standing(self) -> tuple[bool, str, bool]:
         record = self._record
         if not record.is_verified:
-            return False, "No chains vouch for this fit. Cross-validate the draws of refine()."
+            return False, "No chains vouch for this fit. Cross-validate the draws of refine().", False
         draws = record.correction and record.correction.draws
         mixed = bool(np.ptp(draws.weights)) if draws else False
-        return mixed, "The fit leaves out other modes, as it warned." if record.doubts else ""
+        distrust = "The fit leaves out other modes, as it warned." if record.doubts else ""
+        return mixed, distrust, bool(draws and draws.remainder)
 
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor:
         return self._law.covariance(a, b, constrained, scaled)

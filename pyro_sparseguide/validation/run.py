@@ -40,6 +40,8 @@ class Subject(NamedTuple):
     is_mixture: bool
     #: Why the draws may not be the posterior's, with the remedy; else empty.
     distrust: str
+    #: Whether the locals come from a law fitted to the chains' moments, as in a large model.
+    is_approximate: bool
 
 
 def cross_validate(
@@ -105,6 +107,12 @@ def cross_validate(
             f"Cross-validation cannot vouch for {len(doubtful):,} of {len(labels):,} terms "
             f"({shown}), which are listed in doubtful and may be too high. "
             + (subject.distrust or fix)
+        )
+    if subject.is_approximate:
+        notes.append(
+            "The fit is too large to keep draws of its locals, and their approximate law can make "
+            f"each term about 0.001 too high, or {len(labels) / 1000:,.0f} nats in all. For a "
+            "closer total, cross-validate the draws of refine()."
         )
     if learned := [name for name, (_, support) in bound.params.items() if support is not None]:
         notes.append(

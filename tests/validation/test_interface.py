@@ -12,6 +12,7 @@ import torch
 
 from pyro_sparseguide import compare, fit, load, plots
 from pyro_sparseguide.errors import AccuracyWarning
+from tests.sampling.exact import binary, binary_data
 
 matplotlib.use("agg")
 X = torch.linspace(-1, 1, 24, dtype=torch.float64)
@@ -122,3 +123,9 @@ def test_compare_refuses_other_data(result):
             compare({"a": cv, "b": other})
     with pytest.raises(ValueError, match="at least two"):
         compare({"a": cv})
+
+
+def test_approximate_locals_earn_a_warning(monkeypatch):
+    monkeypatch.setattr("pyro_sparseguide.sampling.driver.history._MOST_NUMBERS", 4e5)
+    with pytest.warns(AccuracyWarning, match="too large to keep draws"):
+        fit(binary, binary_data(300), seed=0).cross_validate(seed=0)
