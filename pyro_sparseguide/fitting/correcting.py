@@ -15,6 +15,7 @@ from ..results.spaces import open_space
 from ..sampling.driver.mixture import correct_modes, doubt_modes, split_by_mode
 from ..sampling.driver.verdict import Cause, Doubt
 from ..sampling.weighted import Remainder, WeightedDraws
+from ..variational.multistart.findings import NOTABLE_LOG_MASS
 from .confirm import check_answer
 from .stages import Fitted, Solution
 
@@ -24,7 +25,8 @@ _LEAST_DRAWS = 4  # of a mode, for a review of the model there
 def correct_fit(fitted: Fitted) -> FitRecord:
     solution, record = fitted
     (request, _, _, traced, start, _), layout = solution.study, record.bound.layout
-    doubts = doubt_modes(solution.modes, layout.sizes)
+    notable = tuple(rival for rival in solution.modes.rivals if rival.log_mass > NOTABLE_LOG_MASS)
+    doubts = doubt_modes(solution.modes._replace(rivals=notable), layout.sizes)
     record = record._replace(doubts=doubts, unsearched=solution.modes.skipped)
     if not (request.correct and solution.is_start):
         return record

@@ -192,7 +192,11 @@ class FitResult(Posterior):
     def _standing(self) -> tuple[bool, str, bool]:
         record = self._record
         if not record.is_verified:
-            return False, "No chains vouch for this fit. Cross-validate the draws of refine().", False
+            return (
+                False,
+                "No chains vouch for this fit. Cross-validate the draws of refine().",
+                False,
+            )
         draws = record.correction and record.correction.draws
         mixed = bool(np.ptp(draws.weights)) if draws else False
         distrust = "The fit leaves out other modes, as it warned." if record.doubts else ""

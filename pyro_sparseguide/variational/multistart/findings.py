@@ -8,6 +8,7 @@ import numpy as np
 from ...linalg.gaussian import Gaussian
 
 LEAST_LOG_MASS = math.log(0.01)  # a lighter mode would move no interval
+NOTABLE_LOG_MASS = math.log(0.05)  # a lighter mode that is not weighed is worth no warning
 
 
 class Rival(NamedTuple):

@@ -1,7 +1,6 @@
 """Look past the first optimum: keep the best mode, and list the others."""
 
 import itertools
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -15,7 +14,7 @@ from ..choice import INTERRUPTED
 from ..limits import Limits
 from ..objective import Outcome
 from .climbs import Screen
-from .findings import LEAST_LOG_MASS, Modes, Rival
+from .findings import LEAST_LOG_MASS, NOTABLE_LOG_MASS, Modes, Rival
 from .fits import BETTER, Fit, Fitter, widened
 from .plateaus import lost_mass, other_scales
 from .priors import Priors
@@ -34,7 +33,6 @@ _PROBE_WORK, _PROBES_PER_STEP = 5e7, 6  # any model's probes, or gradients for e
 _MOST_PROBINGS = 3  # each from a better mode than the last
 _MOST_TRIALS = 4  # of scales; each costs a few steps
 _MOST_CHANGES, _MOST_RIVALS = 2, 7  # changes combine, and every mode costs a run of chains
-_NOTABLE = math.log(0.05)  # a lighter mode that cannot be listed is worth no warning
 _CLEARLY_BETTER = 3.0  # nats; for less, a sound fit is not given up for one that failed
 _NEAR = 3.0  # SDs; a start this close to a fit would end in it
 
@@ -127,7 +125,7 @@ class ModeSearch:
             if self._fits[0].q is q:
                 break
         if len(changes) > _MOST_CHANGES:
-            changes = [change for change in changes if change.log_mass > _NOTABLE]
+            changes = [change for change in changes if change.log_mass > NOTABLE_LOG_MASS]
         if len(changes) > _MOST_CHANGES:
             self._unlisted += [change.coordinates for change in changes]
         else:
