@@ -14,10 +14,10 @@ import numpy as np
 
 from benchmarks import loop_models, models
 from benchmarks.common import print_table, use_one_core
-from pyro_sparseguide.model.log_joint import LogJoint
+from pyro_sparseguide.model.density.log_joint import LogJoint
+from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre
 from pyro_sparseguide.model.running import Call
-from pyro_sparseguide.model.tracing import TracedModel
 
 BATCH = 16
 fused = numba.njit(fastmath=True, error_model="numpy")

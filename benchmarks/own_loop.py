@@ -23,10 +23,10 @@ from examples import neural_network
 from pyro_sparseguide import AutoSparseGaussian, NaturalSVI, fit
 from pyro_sparseguide.distributed.ranks import Ranks
 from pyro_sparseguide.guide.sparse_gaussian import core_of
-from pyro_sparseguide.model.log_joint import LogJoint
+from pyro_sparseguide.model.density.log_joint import LogJoint
+from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre
 from pyro_sparseguide.model.running import Call
-from pyro_sparseguide.model.tracing import TracedModel
 from pyro_sparseguide.variational.objective import Objective
 
 NAMES = [name for name in models.NAMES if name != "insteval"]

@@ -8,7 +8,7 @@ from .optim import Adadelta
 from .results.result import load
 from .training import NaturalSVI
 from .validation.comparison import compare
-from .variational.stopping import StoppingRule
+from .variational.schedule.stopping import StoppingRule
 
 register_old_paths()
 

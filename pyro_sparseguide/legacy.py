@@ -11,7 +11,7 @@ from .model.layout import Layout, Plate, Site
 from .model.prototype import init_to_centre
 from .sampling.driver.refinement import Run
 from .variational.objective import Outcome
-from .variational.stopping import StoppingRule
+from .variational.schedule.stopping import StoppingRule
 
 _OLD_PATHS: dict[str, dict[str, object]] = {
     "inference": {},
@@ -23,6 +23,7 @@ _OLD_PATHS: dict[str, dict[str, object]] = {
     "target": {},
     "target.layout": {"Layout": Layout, "Plate": Plate, "Site": Site},
     "target.prototype": {"init_to_centre": init_to_centre},
+    "variational.stopping": {"StoppingRule": StoppingRule},
 }
 
 

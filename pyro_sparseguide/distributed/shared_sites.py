@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SparseGuideWarning, name_sites
-from ..model.log_joint import FAILURES, LogJoint
+from ..model.density.log_joint import FAILURES, LogJoint
+from ..model.density.terms import is_factor, reads_any
 from ..model.prototype import Prototype
 from ..model.running import sample_sites
-from ..model.terms import is_factor, reads_any
 from ..structure.interactions import Interactions
 from ..structure.sparsity import Sparsity
 from .ranks import Ranks

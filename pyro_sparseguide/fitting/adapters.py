@@ -19,8 +19,8 @@ from ..guide.setup import Options, changed_sparsity, choose_sparsity, subsampled
 from ..guide.sparse_gaussian import core_of
 from ..linalg.gaussian import Gaussian
 from ..linalg.ordering import dense_rows
+from ..model.density.tracing import TracedModel
 from ..model.prototype import Prototype
-from ..model.tracing import TracedModel
 from ..structure.interactions import Interactions
 from ..structure.sparsity import Sites, Sparsity, sites_of
 from .request import Request

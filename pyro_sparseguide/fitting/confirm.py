@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from ..distributed.shared_sites import failing_together
 from ..graph.coordinates.change import to_model
 from ..model.checks.replay import CATCHES
-from ..model.review import Findings, draws_wanted, review
+from ..model.checks.review import Findings, draws_wanted, review
 from ..progress import interruptible
 from ..variational.choice import INTERRUPTED
-from ..variational.natural import UNSETTLED
-from ..variational.stepper import STUCK
+from ..variational.schedule.natural import UNSETTLED
+from ..variational.step.stepper import STUCK
 from .search import find_gaussian
 from .stages import Solution, Study, trace_model
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..graph.coordinates.change import to_model
 from ..linalg.gaussian import Gaussian
 from ..model.checks.replay import describe_noise
-from ..model.review import draws_wanted
+from ..model.checks.review import draws_wanted
 from ..model.selection import select_names
 from ..progress import interruptible, progress
 from ..results.record import FitRecord

@@ -13,13 +13,13 @@ from ..model.prototype import init_to_centre
 from ..progress import Report, progress
 from ..variational.adadelta import AdadeltaFit
 from ..variational.choice import fit_natural, run_loop
-from ..variational.limits import Limits
 from ..variational.multistart import Modes
 from ..variational.multistart.fits import Fitter
 from ..variational.multistart.modes import ModeSearch
 from ..variational.multistart.priors import Priors
-from ..variational.natural import UNSETTLED
 from ..variational.objective import Objective, Outcome
+from ..variational.schedule.limits import Limits
+from ..variational.schedule.natural import UNSETTLED
 from .request import Request
 from .stages import Solution, Study
 

@@ -8,12 +8,12 @@ import numpy as np
 from ..distributed import shared_sites
 from ..graph.coordinates.change import to_model
 from ..model.bound import BoundModel
-from ..model.log_joint import LogJoint
-from ..model.parameters import ReadParameters
+from ..model.density.log_joint import LogJoint
+from ..model.density.tracing import TracedModel
 from ..model.prototype import Prototype
 from ..model.state.carried import Carried, Mark
+from ..model.state.parameters import ReadParameters
 from ..model.state.settling import settle_buffers
-from ..model.tracing import TracedModel
 from ..progress import undoing
 from ..results.record import FitRecord
 from ..variational.multistart import Modes

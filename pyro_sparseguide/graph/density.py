@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .assembly import BOTH, GRADIENT, VALUE
-from .lanes import LANES
-from .lower import Lowered
-from .program import Engine
-from .rolling import Rolled, roll
+from .compile.assembly import BOTH, GRADIENT, VALUE
+from .compile.rolling import Rolled, roll
+from .record.lower import Lowered
+from .runtime.lanes import LANES
+from .runtime.program import Engine
 
 _MOST_PRODUCTS = 1 << 17  # numbers in the products of one batch, so that they stay in the cache
 _MOST_BRANCHES = 16  # tapes that are kept for the ways through a model's Python branches

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .rolling import Rolled, roll
+from .compile.rolling import Rolled, roll
 from .tape import ID, Op, Ops, compact, is_constant, numbers, spell, take
 
 

@@ -11,13 +11,13 @@ import torch
 from pyro import poutine
 
 from ..errors import name_sites
-from ..model.dense_blocks import explain_block
+from ..model.checks.dense_blocks import explain_block
+from ..model.density.log_joint import LogJoint
+from ..model.density.tracing import TracedModel, plate_interactions
 from ..model.layout import Layout
-from ..model.log_joint import LogJoint
 from ..model.prototype import Prototype, init_to_centre, init_where_fitting, without_blocks
 from ..model.running import Call, sample_sites, store_restored_on_error
 from ..model.state.carried import buffers_kept
-from ..model.tracing import TracedModel, plate_interactions
 from ..seeds import seeded
 from ..structure.factor import Structure, read_structure, sparsity_of
 from ..structure.interactions import Interactions

@@ -15,12 +15,10 @@ from ..graph.coordinates.change import CoordinateChange
 from ..graph.density import Conditioned
 from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import private_store, stored_entries
-from .agreement import check_unchanged
-from .batched import Tensors, over_draws
+from .checks.agreement import check_unchanged
 from .checks.sites import draw
-from .layout import Layout
-from .log_joint import LogJoint
-from .observations import (
+from .density.log_joint import LogJoint
+from .density.observations import (
     Observations,
     Observed,
     choose_sites,
@@ -28,15 +26,17 @@ from .observations import (
     observed_value,
     pointwise,
 )
-from .parameters import ReadParameters, holding
+from .density.terms import unwrap
+from .density.tracing import TracedModel
+from .layout import Layout
+from .predict.batched import Tensors, over_draws
 from .predict.readings import computed_sites, predicted
 from .predict.rows import Rows, check_sizes
 from .predict.wide import WideRun
 from .prototype import Prototype, init_where_fitting
 from .running import Call, Substitute
+from .state.parameters import ReadParameters, holding
 from .state.surroundings import Surroundings, detached_copy
-from .terms import unwrap
-from .tracing import TracedModel
 
 #: Gives that many unconstrained draws.
 Source = Callable[[int], np.ndarray]

@@ -15,11 +15,11 @@ from torch.distributions import biject_to, constraints, transform_to
 from ..errors import name_sites
 from ..upstream.of_pyro import is_custom_start, mark_custom_start, validation
 from .checks import sites as checks
+from .density.terms import site_log_prob, support_of
 from .layout import Layout, Plate, Site
 from .long_runs import LoopLimit
-from .parameters import ReadParameters
 from .running import Call, as_indices, dtype_of, sample_sites, tensors_in
-from .terms import site_log_prob, support_of
+from .state.parameters import ReadParameters
 
 _FIRST_RUNS = 10  # tries for a start at which the model's own linear algebra goes through
 

@@ -17,7 +17,7 @@ from ..progress import is_interrupt
 from ..seeds import exclusive
 from ..upstream.of_pyro import store_leaf, stored_entries, subsamples_chosen_by, validation
 from .long_runs import paused_collection
-from .parameters import Isolation
+from .state.parameters import Isolation
 
 
 @dataclass

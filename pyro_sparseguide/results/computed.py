@@ -8,8 +8,8 @@ import pandas as pd
 from torch.distributions import transform_to
 
 from ..model.bound import BoundModel
-from ..model.parameters import Values
 from ..model.selection import element_labels
+from ..model.state.parameters import Values
 from ..seeds import seeded
 
 _DRAWS = 4000  # put the error of a mean near 0.016 standard deviations

@@ -16,10 +16,10 @@ from ..sampling.diagnostics.mixing import mixing
 from ..sampling.driver.refinement import Run
 from ..structure.factor import sparsity_of
 from ..structure.sparsity import Sparsity, sites_of
-from . import files
 from .export import to_arviz
 from .posterior import LEVELS, Posterior
 from .record import DrawsRecord
+from .storage import files
 
 _MIXING = ("ess_bulk", "ess_tail", "r_hat")
 

@@ -10,8 +10,8 @@ import torch
 
 from ..errors import AccuracyWarning
 from ..model.bound import BoundModel
+from ..model.density.observations import Observed, describe_unread, gather_loops
 from ..model.layout import Layout
-from ..model.observations import Observed, describe_unread, gather_loops
 from ..progress import interruptible
 
 

@@ -22,7 +22,6 @@ from ..sampling.driver.refinement import refine
 from ..sampling.reparam.choice import whitened_work
 from ..seeds import resolve_seed, seeded
 from ..structure.factor import sparsity_of
-from . import files
 from .diagnosis import Diagnosis, describe_answer, diagnose
 from .draws import Draws, describe_trouble
 from .export import to_arviz
@@ -30,6 +29,7 @@ from .ordered import ordered_draws
 from .posterior import LEVELS, Posterior
 from .record import Correction, DrawsRecord, FitRecord, from_format_2
 from .spaces import open_space
+from .storage import files
 
 _DIAGNOSIS_WORK = 8e8
 _REFINE_WORK = 8e9  # for one chain's gradients, within the limits that refine states

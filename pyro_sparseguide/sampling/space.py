@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..distributed.ranks import Ranks
+from ..graph.compile.rolling import Rolled
 from ..graph.density import CompiledDensity, Conditioned
-from ..graph.rolling import Rolled
 from ..linalg.gaussian import Gaussian
 from ..model.layout import Layout
 

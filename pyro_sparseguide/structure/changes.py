@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..graph.compile.factoring import LONG
+from ..graph.compile.rolling import roll
 from ..graph.coordinates import chains as kinds
 from ..graph.coordinates.chains import Chains
 from ..graph.coordinates.change import CoordinateChange, Substitution
@@ -17,9 +19,7 @@ from ..graph.coordinates.paths import Paths
 from ..graph.coordinates.rewriting import rewrite
 from ..graph.coordinates.standardising import standardised
 from ..graph.density import CompiledDensity
-from ..graph.factoring import LONG
-from ..graph.lower import Lowered
-from ..graph.rolling import roll
+from ..graph.record.lower import Lowered
 from ..linalg.ordering import dense_rows, fill_reducing_order
 from .interactions import Interactions, find_interactions
 

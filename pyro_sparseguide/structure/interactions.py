@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..graph.compile.rolling import Rolled
 from ..graph.density import Density
-from ..graph.rolling import Rolled
 from ..graph.tape import Op, at, is_constant, spell
 from .sets import Sets
 

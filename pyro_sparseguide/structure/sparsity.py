@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import StructureWarning, name_sites
+from ..graph.compile.factoring import LONG
 from ..graph.coordinates.change import CoordinateChange
-from ..graph.factoring import LONG
 from ..linalg.ordering import dense_rows, fill_reducing_order, without_diagonal
 from ..linalg.pattern import Pattern
 from ..linalg.symbolic import count_entries, exact_pattern, truncated_pattern

@@ -7,7 +7,7 @@ import torch
 
 from ..linalg.gaussian import Gaussian
 from ..variational.multistart.quasi_newton import Memory
-from .eager import BatchDensity
+from .batches.eager import BatchDensity
 
 _ITERATIONS = 10  # in a step: they cost about as much as the natural step that they follow
 _MEMORY = 30

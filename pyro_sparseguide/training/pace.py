@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..linalg.gaussian import Gaussian
-from ..variational.averaging import from_regressions, to_regressions
+from ..variational.schedule.averaging import from_regressions, to_regressions
 
 _FASTEST = 0.5  # one batch alone would collapse a scale that it says little about
 _PATIENCE = 4  # steps before the rate starts to fall, as the root of their number

@@ -17,7 +17,7 @@ from ..distributed.ranks import Ranks
 from ..linalg.gaussian import Gaussian
 from ..linalg.triangular import multiply
 from ..variational.objective import Objective
-from .eager import BatchDensity
+from .batches.eager import BatchDensity
 
 
 class _Anchored:

@@ -17,15 +17,15 @@ from ..model.state.store import are_stored
 from ..progress import on_interrupt
 from ..seeds import resolve_seed
 from ..upstream.of_pyro import optimiser_rollback, validates_by_default
-from ..variational.stepper import Stop
-from .batch import Batch, Sight
+from ..variational.step.stepper import Stop
+from .batches.batch import Batch, Sight
+from .batches.eager import Vectorising
+from .batches.subsamples import Deck, Subsamples
+from .batches.watch import Watch
 from .climbing import Climb
-from .eager import Vectorising
 from .slots import Slots
 from .steady import Steady
 from .stream import Stream
-from .subsamples import Deck, Subsamples
-from .watch import Watch
 
 _MOST_NEWTON_PARAMS = 32  # more are a network's, whose Hessian is dear and far from definite
 _CHECK_INTERVAL = 32  # steps between the checks that take runs of their own, to keep them cheap

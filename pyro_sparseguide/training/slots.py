@@ -13,7 +13,7 @@ from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..progress import on_interrupt
 from ..upstream.of_torch import own_parameters
-from .batch import Batch
+from .batches.batch import Batch
 
 Index = np.ndarray | slice
 

@@ -9,18 +9,18 @@ import numpy as np
 from ..distributed.ranks import Ranks
 from ..graph.coordinates.change import to_model
 from ..model.checks.replay import STRETCH, find_caught, find_obstacle, run_at
-from ..model.log_joint import LogJoint
+from ..model.density.log_joint import LogJoint
+from ..model.density.tracing import TracedModel
 from ..model.prototype import Prototype, init_where_fitting
 from ..model.running import Call
 from ..model.state.dials import Dials
-from ..model.tracing import TracedModel
 from ..structure.interactions import Interactions
 from ..upstream.of_pyro import validates_by_default
 from ..variational.choice import natural_stepper, without_params
-from ..variational.limits import Limits
-from ..variational.natural import NaturalFit
 from ..variational.objective import Objective
-from ..variational.stepper import Stop
+from ..variational.schedule.limits import Limits
+from ..variational.schedule.natural import NaturalFit
+from ..variational.step.stepper import Stop
 from .slots import Slots
 
 _ALL = slice(None)

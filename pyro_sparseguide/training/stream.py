@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
 from ..structure.colouring import Colouring
-from ..variational.differenced import Differenced
 from ..variational.objective import Objective, mirrored
-from ..variational.phases import narrowed
-from ..variational.stepper import Plan, Stepper
-from .batch import Batch, Sight
-from .eager import BatchDensity, Vectorising
+from ..variational.schedule.phases import narrowed
+from ..variational.step.differenced import Differenced
+from ..variational.step.stepper import Plan, Stepper
+from .batches.batch import Batch, Sight
+from .batches.eager import BatchDensity, Vectorising
 from .pace import Average, Pace
 from .proximal import Proximal
 from .slots import Slots

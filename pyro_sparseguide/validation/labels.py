@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from ..errors import name_sites
-from ..model.observations import Observed
+from ..model.density.observations import Observed
 
 
 class Partition(NamedTuple):

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..graph.compile.rolling import roll
 from ..graph.coordinates.change import CoordinateChange
 from ..graph.density import CompiledDensity, Conditioned
-from ..graph.lower import Lowered, lower
-from ..graph.record import record
-from ..graph.rolling import roll
+from ..graph.record.lower import Lowered, lower
+from ..graph.record.recorder import record
 from ..model.bound import BoundModel
+from ..model.density.observations import Observed, own_terms, weights_of
+from ..model.density.terms import site_log_prob
 from ..model.layout import Layout
 from ..model.long_runs import paused_collection
-from ..model.observations import Observed, own_terms, weights_of
-from ..model.terms import site_log_prob
 from ..structure.changes import change_tape
 from ..structure.interactions import Interactions, find_interactions
 from ..structure.sparsity import DEFAULT_MAX_NNZ

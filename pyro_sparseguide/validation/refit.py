@@ -17,9 +17,9 @@ from ..sampling.driver.verdict import Cause
 from ..sampling.space import Space
 from ..structure.sparsity import DEFAULT_MAX_NNZ, build_sparsity
 from ..variational.choice import INTERRUPTED, fit_natural
-from ..variational.limits import Limits
 from ..variational.objective import Objective
-from .integration import Integrator
+from ..variational.schedule.limits import Limits
+from .integration.marginal import Integrator
 from .likelihood import Likelihood
 
 _START_SCALE = 0.1  # of the posterior's SDs, since a diagonal start ignores its correlations

@@ -12,10 +12,10 @@ from ..errors import name_sites
 from ..graph.coordinates.change import from_model
 from ..linalg.gaussian import chunks
 from ..model.bound import BoundModel
-from ..model.observations import Observed, describe_unread, weights_of
+from ..model.density.observations import Observed, describe_unread, weights_of
 from ..progress import Report
 from ..structure.sparsity import Sparsity
-from .blocks import Blocks
+from .integration.blocks import Blocks
 from .labels import read_groups
 from .likelihood import trace_likelihood, unbounded
 from .refit import Refitter

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..graph.replicas import CannotReplicate
-from .blocks import Blocks, Reach, padded
-from .integration import Integrator
+from .integration.blocks import Blocks, Reach, padded
+from .integration.marginal import Integrator
 from .likelihood import Likelihood
 from .weights import Estimates, estimate
 

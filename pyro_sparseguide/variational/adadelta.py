@@ -14,7 +14,7 @@ from ..linalg.triangular import add_outer, backward_solve, forward_multiply, for
 from ..optim import EPS, RHO
 from ..progress import Report
 from .objective import Objective, Outcome
-from .stopping import StoppingRule
+from .schedule.stopping import StoppingRule
 
 _MOST_STEPS = 1_000_000
 _BLOCK = 1 << 16  # noise is drawn this many numbers at a time

@@ -12,13 +12,13 @@ from ..progress import Report, interruptible
 from ..structure.colouring import Colouring
 from ..structure.interactions import Interactions
 from .adadelta import AdadeltaFit
-from .curvature import FirstOrder, SecondOrder
-from .differenced import Differenced
-from .limits import Limits
-from .natural import NaturalFit
 from .objective import Objective, Outcome
-from .stepper import Stepper
-from .truncated import TruncatedSecondOrder
+from .schedule.limits import Limits
+from .schedule.natural import NaturalFit
+from .step.curvature import FirstOrder, SecondOrder
+from .step.differenced import Differenced
+from .step.stepper import Stepper
+from .step.truncated import TruncatedSecondOrder
 
 _MOST_PARAMS = 256  # a model's own parameters that can join the Newton step
 _MOST_COLOURS, _MOST_HESSIAN_WORK = 4000, 3e9  # past these, many first-order steps cost less

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from pyro_sparseguide import fit
-from pyro_sparseguide.variational.limits import ImproperCheck
+from pyro_sparseguide.variational.schedule.limits import ImproperCheck
 from tests.distributed.loopback import join
 from tests.models import glmm, glmm_data, mixed, mixed_data, mixed_posterior
 

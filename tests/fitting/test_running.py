@@ -75,8 +75,12 @@ def test_the_ways_of_a_large_fit_take_the_steps_of_a_small_one(monkeypatch):
     model, args, _ = simulated.poisson(3000)
     plain = fit(model, args, seed=0, correct=False)
     for name in (
-        *("linalg.threads._LEAST_WORK", "linalg.threads._PIECE", "variational.draws._MOST_NUMBERS"),
-        *("graph.program.LONG_SEGMENT", "graph.division.LONG_SEGMENT"),
+        *(
+            "linalg.threads._LEAST_WORK",
+            "linalg.threads._PIECE",
+            "variational.step.draws._MOST_NUMBERS",
+        ),
+        *("graph.runtime.program.LONG_SEGMENT", "graph.compile.division.LONG_SEGMENT"),
     ):
         monkeypatch.setattr(f"pyro_sparseguide.{name}", 0)
     torch.set_num_threads(3)

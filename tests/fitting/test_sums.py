@@ -164,7 +164,7 @@ def test_files_and_pickles(tmp_path, with_data):
 
 def test_a_stored_change_serves_where_the_tape_no_longer_shows_it(tmp_path, monkeypatch):
     fit(scaled, (y := scaled_data(),), seed=0).save(tmp_path / "a.fit")
-    monkeypatch.setattr("pyro_sparseguide.model.tracing.find_change", lambda *args: None)
+    monkeypatch.setattr("pyro_sparseguide.model.density.tracing.find_change", lambda *args: None)
     refined = load(tmp_path / "a.fit", scaled, (y,)).refine(seed=0)
     assert_moments(refined.summary("all"), *scaled_posterior(y)[1:], 0.15)
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from pyro_sparseguide.graph.density import CompiledDensity
-from pyro_sparseguide.graph.lower import lower
-from pyro_sparseguide.graph.record import record
+from pyro_sparseguide.graph.record.lower import lower
+from pyro_sparseguide.graph.record.recorder import record
 from pyro_sparseguide.structure.interactions import find_interactions
 
 

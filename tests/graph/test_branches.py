@@ -10,10 +10,10 @@ import torch
 from pyro.infer.reparam import StableReparam
 
 from pyro_sparseguide.graph.density import CompiledDensity
-from pyro_sparseguide.model.log_joint import LogJoint
+from pyro_sparseguide.model.density.log_joint import LogJoint
+from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre
 from pyro_sparseguide.model.running import Call
-from pyro_sparseguide.model.tracing import TracedModel
 from tests.graph.autograd import assert_close, derivatives, products
 
 

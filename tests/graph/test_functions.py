@@ -6,8 +6,8 @@ import torch
 from scipy import special
 
 from pyro_sparseguide.graph.density import replay
-from pyro_sparseguide.graph.lower import lower
-from pyro_sparseguide.graph.record import record
+from pyro_sparseguide.graph.record.lower import lower
+from pyro_sparseguide.graph.record.recorder import record
 from tests.graph.autograd import compiled, products
 
 SIZES = np.concatenate(

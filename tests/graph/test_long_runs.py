@@ -10,7 +10,8 @@ import torch
 
 from benchmarks import loop_models
 from pyro_sparseguide import fit
-from pyro_sparseguide.model import long_runs, tracing
+from pyro_sparseguide.model import long_runs
+from pyro_sparseguide.model.density import tracing
 from tests.graph.test_branches import traced
 
 

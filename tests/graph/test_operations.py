@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from pyro.ops.tensor_utils import dct, haar_transform, idct
 from torch import fft, linalg, special
 
-from pyro_sparseguide.graph import matrices
+from pyro_sparseguide.graph.rules import matrices
 from pyro_sparseguide.structure.interactions import find_interactions
 from tests.graph.autograd import assert_close, assert_matches_autograd, compiled
 

@@ -10,10 +10,10 @@ import torch
 from torch.testing import assert_close
 
 from pyro_sparseguide import fit
-from pyro_sparseguide.model.log_joint import LogJoint
+from pyro_sparseguide.model.density.log_joint import LogJoint
+from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre
 from pyro_sparseguide.model.running import Call
-from pyro_sparseguide.model.tracing import TracedModel
 from tests.models import assert_posterior, dense_derivatives
 
 CONSTRAINED = [

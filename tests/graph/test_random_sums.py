@@ -12,10 +12,10 @@ from pyro import poutine
 from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
-from pyro_sparseguide.model.log_joint import LogJoint
+from pyro_sparseguide.model.density.log_joint import LogJoint
+from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre
 from pyro_sparseguide.model.running import Call
-from pyro_sparseguide.model.tracing import TracedModel
 
 N = 48
 LAWS = [dist.Normal(0.0, 1.0), dist.StudentT(4.0), dist.Laplace(0.1, 1.0), dist.Gumbel(0.0, 1.0)]

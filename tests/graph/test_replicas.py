@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_sparseguide.graph.assembly import BOTH, VALUE
-from pyro_sparseguide.graph.lower import lower
-from pyro_sparseguide.graph.program import Engine
-from pyro_sparseguide.graph.record import record
+from pyro_sparseguide.graph.compile.assembly import BOTH, VALUE
+from pyro_sparseguide.graph.compile.rolling import roll
+from pyro_sparseguide.graph.record.lower import lower
+from pyro_sparseguide.graph.record.recorder import record
 from pyro_sparseguide.graph.replicas import CannotReplicate, replicate
-from pyro_sparseguide.graph.rolling import roll
+from pyro_sparseguide.graph.runtime.program import Engine
 
 
 def function(x):

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 import torch
 
-from pyro_sparseguide.graph import division, program
+from pyro_sparseguide.graph.compile import division
+from pyro_sparseguide.graph.runtime import program
 from pyro_sparseguide.linalg.threads import by_pieces, together
 from tests.graph.autograd import assert_close, compiled, derivatives, products
 

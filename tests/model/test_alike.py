@@ -8,7 +8,7 @@ import torch
 from pyro import poutine
 from pyro.distributions import transforms
 
-from pyro_sparseguide.model import alike
+from pyro_sparseguide.model.density import alike
 from tests.graph.test_branches import traced
 
 STEPS = 9

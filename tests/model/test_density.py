@@ -13,10 +13,10 @@ from pyro import poutine
 from pyro.infer import TraceEnum_ELBO
 
 from pyro_sparseguide import fit, load
-from pyro_sparseguide.model.log_joint import LogJoint
+from pyro_sparseguide.model.density.log_joint import LogJoint
+from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre
 from pyro_sparseguide.model.running import Call
-from pyro_sparseguide.model.tracing import TracedModel
 from tests.models import train
 
 ENUMERATE = {"enumerate": "parallel"}

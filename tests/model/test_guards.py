@@ -13,10 +13,10 @@ from pyro_sparseguide import fit
 from pyro_sparseguide.errors import ConvergenceWarning
 from pyro_sparseguide.model.checks.flaws import describe_flaw
 from pyro_sparseguide.model.checks.smoothness import find_flaw
-from pyro_sparseguide.model.log_joint import LogJoint
+from pyro_sparseguide.model.density.log_joint import LogJoint
+from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre
 from pyro_sparseguide.model.running import Call
-from pyro_sparseguide.model.tracing import TracedModel
 from tests.graph.autograd import compiled
 
 

@@ -10,10 +10,10 @@ import torch
 from pyro import poutine
 
 from pyro_sparseguide import AutoSparseGaussian, NaturalSVI, fit
-from pyro_sparseguide.model.log_joint import LogJoint
+from pyro_sparseguide.model.density.log_joint import LogJoint
+from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre
 from pyro_sparseguide.model.running import Call
-from pyro_sparseguide.model.tracing import TracedModel
 
 
 def derivatives(model, *args):

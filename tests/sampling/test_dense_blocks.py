@@ -8,8 +8,8 @@ import torch
 from torch.testing import assert_close
 
 from pyro_sparseguide import fit
-from pyro_sparseguide.graph.dense_products import dense_product
-from pyro_sparseguide.graph.foreign import Product
+from pyro_sparseguide.graph.rules.foreign import Product
+from pyro_sparseguide.graph.runtime.dense_products import dense_product
 from pyro_sparseguide.sampling.reparam import choice
 from pyro_sparseguide.sampling.reparam.spectral import Spectral
 from tests.graph.test_random_sums import trace
@@ -28,7 +28,7 @@ PRODUCTS = {
 
 @pytest.mark.parametrize("name", PRODUCTS)
 def test_products_against_autograd(name, monkeypatch):
-    monkeypatch.setattr("pyro_sparseguide.graph.matrices._LEAST_FOR_BLAS", 9)
+    monkeypatch.setattr("pyro_sparseguide.graph.rules.matrices._LEAST_FOR_BLAS", 9)
 
     def model():
         z = pyro.sample("z", dist.Normal(0.0, 1.0).expand([22]).to_event(1))

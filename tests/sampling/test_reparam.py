@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from pyro_sparseguide import fit
-from pyro_sparseguide.graph.lanes import LANES
-from pyro_sparseguide.graph.simd import transposed
+from pyro_sparseguide.graph.runtime.lanes import LANES
+from pyro_sparseguide.graph.runtime.simd import transposed
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.results.spaces import open_space
 from pyro_sparseguide.sampling.hmc.chains import Chains

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from pyro_sparseguide import AutoSparseGaussian, NaturalSVI
-from pyro_sparseguide.training.subsamples import Deck
+from pyro_sparseguide.training.batches.subsamples import Deck
 from tests.models import assert_posterior, mixed_data, mixed_posterior
 from tests.variational.solving import solve
 

@@ -15,7 +15,7 @@ from torch.distributions import biject_to
 
 from pyro_sparseguide import fit
 from pyro_sparseguide.results.result import record_of
-from pyro_sparseguide.training.eager import BatchDensity
+from pyro_sparseguide.training.batches.eager import BatchDensity
 from pyro_sparseguide.variational.objective import Objective
 from tests.training.beside import ours
 

@@ -14,7 +14,7 @@ from pyro.infer.autoguide import init_to_value
 from benchmarks.gallery import cases
 from benchmarks.models import SHARED
 from pyro_sparseguide import AutoSparseGaussian, fit
-from pyro_sparseguide.variational.stepper import Stepper
+from pyro_sparseguide.variational.step.stepper import Stepper
 from tests.models import glmm, glmm_data
 from tests.variational.solving import explore, solve
 

@@ -11,10 +11,10 @@ from pyro_sparseguide import fit
 from pyro_sparseguide.distributed.ranks import Ranks
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.linalg.pattern import Pattern
-from pyro_sparseguide.variational import phases
-from pyro_sparseguide.variational.curvature import FirstOrder, SecondOrder
 from pyro_sparseguide.variational.objective import Objective
-from pyro_sparseguide.variational.stepper import Plan, Stepper, Stop
+from pyro_sparseguide.variational.schedule import phases
+from pyro_sparseguide.variational.step.curvature import FirstOrder, SecondOrder
+from pyro_sparseguide.variational.step.stepper import Plan, Stepper, Stop
 from tests.sampling.exact import binary, binary_data
 from tests.variational.solving import solve
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..factoring import LONG
+from ..compile.factoring import LONG
 from ..tape import ID, Tape, spell
 from .clues import is_long_sum
 from .paths import Paths

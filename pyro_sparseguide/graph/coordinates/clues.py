@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..factoring import LONG
-from ..rolling import Rolled
+from ..compile.factoring import LONG
+from ..compile.rolling import Rolled
 from ..tape import Op, is_constant, spell
 
 _FRESH = 6  # operations between a latent and where it joins a recursion

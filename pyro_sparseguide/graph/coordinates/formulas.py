@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
-from ..rolling import roll
+from ..compile.rolling import roll
 from ..tape import ID, Ops, at, is_constant, spell
 from .clues import computed_operands
 

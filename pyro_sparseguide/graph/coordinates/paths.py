@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...linalg.jit import bare_kernel
-from ..factoring import LONG
+from ..compile.factoring import LONG
 from ..tape import ID, Op, Tape, is_constant, numbers, spell
 from .clues import computed_operands
 from .signs import Signs

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..lower import Lowered
-from ..reductions import running_sums
+from ..record.lower import Lowered
+from ..rules.reductions import running_sums
 from ..tape import ID, Op, Tape, at, compact, is_constant, numbers, spell, take, varies
 from .chains import Chains
 from .paths import ADDEND, FIRST, Paths

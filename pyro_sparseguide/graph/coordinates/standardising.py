@@ -7,7 +7,7 @@ far too narrow there, unless the data place every state.
 import numpy as np
 import torch
 
-from ..factoring import LONG
+from ..compile.factoring import LONG
 from ..tape import ID
 from .chains import Chains
 from .formulas import Formula

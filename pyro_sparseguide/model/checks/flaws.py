@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...graph.nodes import op_name
+from ...graph.record.nodes import op_name
 from ...upstream.of_torch import DispatchMode
-from ..agreement import check_slopes
-from ..log_joint import FAILURES, LogJoint
-from ..tracing import TracedModel
+from ..density.log_joint import FAILURES, LogJoint
+from ..density.tracing import TracedModel
+from .agreement import check_slopes
 from .smoothness import Flaw, find_flaw
 
 #: Operations whose results are real numbers, yet move only in steps.

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...graph.density import CompiledDensity
 from ...upstream.of_pyro import validates_by_default
-from ..agreement import agrees
-from ..log_joint import FAILURES, LogJoint, Reference
-from ..tracing import TracedModel
+from ..density.log_joint import FAILURES, LogJoint, Reference
+from ..density.tracing import TracedModel
+from .agreement import agrees
 
 CATCHES = "it goes on where its trace fails, as by catching an error"
 HIDES = "where the fit arrives, it computes something that its trace does not show"

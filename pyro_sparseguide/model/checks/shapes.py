@@ -15,7 +15,7 @@ from pyro.distributions import Delta
 
 from ...errors import SparseGuideWarning
 from ...upstream.of_pyro import refuses_value
-from ..terms import is_data, is_factor, unwrap
+from ..density.terms import is_data, is_factor, unwrap
 
 
 def check_shape(site: dict[str, Any]) -> None:

@@ -11,8 +11,8 @@ from torch.distributions import biject_to
 from torch.distributions.constraints import Constraint
 
 from ...upstream.of_pyro import declines_validation, refuses_value, validates_by_default, validation
+from ..density.terms import is_data, site_log_prob, support_of, unwrap
 from ..running import tensors_in
-from ..terms import is_data, site_log_prob, support_of, unwrap
 from .shapes import check_shape
 
 ONE_DTYPE = (

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from ...graph.nodes import is_pointwise, op_name
+from ...graph.record.nodes import is_pointwise, op_name
 from ...upstream.of_torch import DispatchMode
 
 _PRODUCTS = {"mul", "div"}

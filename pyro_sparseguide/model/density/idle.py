@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ..layout import Layout, Site
-from ..terms import unwrap
+from .terms import unwrap
 
 
 def masked_latents(layout: Layout, trace: Any) -> dict[Site, torch.Tensor]:

@@ -7,8 +7,8 @@ import torch
 
 from ...upstream.of_pyro import validation, with_duration
 from ..checks import sites as checks
+from ..density.terms import is_data, is_factor, unwrap
 from ..running import sample_sites
-from ..terms import is_data, is_factor, unwrap
 from .rows import IMPUTED, SEEN
 
 

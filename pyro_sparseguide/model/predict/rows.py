@@ -17,10 +17,10 @@ from ...errors import AccuracyWarning, name_sites
 from ...seeds import seeded
 from ...upstream.of_pyro import validation
 from ..checks.shapes import check_shape
+from ..density.terms import elementwise_log_prob, unwrap
 from ..layout import Layout, Site
 from ..prototype import Prototype
 from ..running import Substitute, sample_sites
-from ..terms import elementwise_log_prob, unwrap
 
 #: What ``obs_mask`` appends to a site's name, for its missing values and for the others.
 IMPUTED, SEEN = "_unobserved", "_observed"

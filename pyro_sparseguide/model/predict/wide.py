@@ -12,11 +12,11 @@ import numpy as np
 import torch
 
 from ...seeds import seeded
-from ..batched import Tensors
+from ..density.float64 import Widening
 from ..layout import Layout
-from ..precision import Widening
 from ..prototype import Prototype
 from ..running import Substitute
+from .batched import Tensors
 
 
 class WideRun:

@@ -6,7 +6,7 @@ A replay updates no running mean, and a run in float64 updates only a copy of on
 import numpy as np
 
 from ...seeds import seeded
-from ..log_joint import LogJoint
+from ..density.log_joint import LogJoint
 from .carried import Mark
 
 _MOST_RUNS, _MOST_LONG_RUNS = 1000, 10  # enough for a momentum of 0.01; and for a dear model

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...graph.nodes import substitute, unbroadcast
+from ...graph.record.nodes import substitute, unbroadcast
 from ...progress import Undo, undoing
 from ...seeds import exclusive
 from ...upstream.of_pyro import private_store, stored_entries
 from ...upstream.of_torch import own_buffers, own_parameters
-from ..parameters import holding
 from .carried import MOST_CARRIED, buffers_kept
+from .parameters import holding
 from .reach import Reach
 
 _MOST_BYTES = 2**28  # a larger array is not copied; a change to it is still noticed, as an error

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 from scipy.special import expit
 
-from ...graph.lanes import LANES
-from ...graph.simd import transposed
+from ...graph.runtime.lanes import LANES
+from ...graph.runtime.simd import transposed
 from ...model.layout import Layout
 from ...progress import Report, interruptible
 from ..diagnostics.mismatch import measure_mismatch

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...graph.lanes import LANES
 from ...graph.rounding import is_resolved
+from ...graph.runtime.lanes import LANES
 from ..reparam.choice import Straightener
 from ..reparam.layers import Layer, Whitening
 from ..space import Space

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...graph.lanes import LANES
-from ...graph.simd import aligned, load, store, transposed
+from ...graph.runtime.lanes import LANES
+from ...graph.runtime.simd import aligned, load, store, transposed
 from ...linalg.jit import bare_kernel
 from ..reparam.layers import Layer
 from ..space import Space

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...graph.lanes import LANES
-from ...graph.simd import transposed
+from ...graph.runtime.lanes import LANES
+from ...graph.runtime.simd import transposed
 from ..space import Space
 from .conditional import Conditional
 from .expansion import LOWER, MAPPED, SCALE, TooLarge, expand

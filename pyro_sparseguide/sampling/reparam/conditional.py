@@ -8,10 +8,10 @@ funnel not at all, and where the data dominate, fully.
 import numpy as np
 import scipy.sparse as sp
 
-from ...graph.assembly import GRADIENT, VALUE
-from ...graph.program import Engine
-from ...graph.rolling import Rolled, roll
-from ...graph.simd import aligned
+from ...graph.compile.assembly import GRADIENT, VALUE
+from ...graph.compile.rolling import Rolled, roll
+from ...graph.runtime.program import Engine
+from ...graph.runtime.simd import aligned
 from ...graph.tape import ID, Ops, compact, is_constant, spell
 from ...linalg.ordering import dense_rows, fill_reducing_order
 from ...linalg.symbolic import count_entries, exact_pattern

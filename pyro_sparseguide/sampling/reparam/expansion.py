@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ...graph.derive import FLAT
-from ...graph.rolling import Rolled
+from ...graph.compile.derive import FLAT
+from ...graph.compile.rolling import Rolled
 from ...graph.tape import ID, ON_CONSTANTS, Op, Ops, at, compact, is_constant, spell, take
 from .roles import forwards, sources
 

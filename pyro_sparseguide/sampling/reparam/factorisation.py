@@ -8,8 +8,8 @@ coordinate.
 
 import numpy as np
 
-from ...graph.lanes import LANES
-from ...graph.simd import load, repeat, sqrt, store
+from ...graph.runtime.lanes import LANES
+from ...graph.runtime.simd import load, repeat, sqrt, store
 from ...linalg.jit import bare_kernel
 
 _MULTIPLIED = 8  # SDs, whose product stays within the range of a double

@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ...graph.lanes import LANES
-from ...graph.simd import load, repeat, store
+from ...graph.runtime.lanes import LANES
+from ...graph.runtime.simd import load, repeat, store
 from ...linalg.gaussian import Gaussian
 from ...linalg.jit import bare_kernel
 from ...linalg.triangular import multiply

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from ...graph.rolling import Rolled
+from ...graph.compile.rolling import Rolled
 from ...graph.tape import Op, at, is_constant, spell
 from ...model.layout import Layout
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
-from ...graph.lanes import LANES
-from ...graph.simd import load, repeat, sqrt, store
+from ...graph.runtime.lanes import LANES
+from ...graph.runtime.simd import load, repeat, sqrt, store
 from ...linalg.jit import bare_kernel
 
 _KNEE = 2.0  # root(y) = sqrt(y^2 + _KNEE^2)

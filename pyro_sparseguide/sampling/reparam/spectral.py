@@ -7,8 +7,8 @@ found once. Along each of its directions, the latent is then centred as far as t
 import numpy as np
 import scipy.linalg
 
-from ...graph.dense_products import dense_product
 from ...graph.density import CompiledDensity
+from ...graph.runtime.dense_products import dense_product
 from ..space import Space
 
 _LEAST, _MOST = 128, 2048  # latents: fewer can be factorised at every point, and more not even once

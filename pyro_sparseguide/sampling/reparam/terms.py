@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...graph.assembly import GRADIENT
-from ...graph.program import Engine
-from ...graph.rolling import Rolled, roll
+from ...graph.compile.assembly import GRADIENT
+from ...graph.compile.rolling import Rolled, roll
+from ...graph.runtime.program import Engine
 from ...graph.tape import ID, Ops, compact, numbers, spell
 from ...structure.colouring import Colouring
 from .expansion import ONE, TooLarge

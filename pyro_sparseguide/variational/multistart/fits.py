@@ -9,9 +9,9 @@ import numpy as np
 from ...graph.rounding import is_resolved
 from ...linalg.gaussian import Gaussian
 from ..choice import INTERRUPTED
-from ..limits import Limits, may_reach
-from ..natural import UNSETTLED
 from ..objective import Objective, Outcome
+from ..schedule.limits import Limits, may_reach
+from ..schedule.natural import UNSETTLED
 
 BETTER = 0.5  # nats; a smaller gain may be the noise of two estimates
 _HEAT = 24  # steps, after which a start that has lost is dropped

@@ -11,8 +11,8 @@ from ...linalg.gaussian import Gaussian
 from ...model.layout import Layout
 from ...progress import is_interrupt
 from ..choice import INTERRUPTED
-from ..limits import Limits
 from ..objective import Outcome
+from ..schedule.limits import Limits
 from .climbs import Screen
 from .findings import LEAST_LOG_MASS, NOTABLE_LOG_MASS, Modes, Rival
 from .fits import BETTER, Fit, Fitter, widened

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..limits import Limits
+from ..schedule.limits import Limits
 from .fits import BETTER, Fit, Fitter
 
 _RIDGE_SCORE = 1.2  # a scale's gradient noise; past a funnel's, it is a ridge's bend that narrows q
