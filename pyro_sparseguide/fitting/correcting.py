@@ -11,7 +11,7 @@ from ..model.checks.review import draws_wanted
 from ..model.selection import select_names
 from ..progress import interruptible, progress
 from ..results.record import FitRecord
-from ..results.spaces import open_space
+from ..results.targets import open_target
 from ..sampling.driver.mixture import correct_modes, doubt_modes, split_by_mode
 from ..sampling.driver.verdict import Cause, Doubt
 from ..sampling.weighted import Remainder, WeightedDraws
@@ -38,12 +38,12 @@ def correct_fit(fitted: Fitted) -> FitRecord:
     def run_chains() -> FitRecord:
         nonlocal record, doubts
         ranks = request.ranks if request.shared else None
-        space = open_space(record, request.seed, ranks, start.found or False)
+        target = open_target(record, request.seed, ranks, start.found or False)
         with progress(request.progress_bar, "correct", "gradients", "ESS", 0) as report:
             with np.errstate(all="ignore"):
-                correction, doubts = correct_modes(space, solution.modes, report)
+                correction, doubts = correct_modes(target, solution.modes, report)
         if record.sparsity.change and correction.draws and correction.draws.remainder:
-            correction = correction._replace(draws=_conditioned(correction.draws, space.gaussian))
+            correction = correction._replace(draws=_conditioned(correction.draws, target.gaussian))
         record = record._replace(correction=correction, doubts=doubts)
         if correction.draws and record.is_verified and (why := _flaw(solution, correction.draws)):
             return record._replace(

@@ -21,7 +21,7 @@ from ..structure.sparsity import Sparsity
 from ..validation.run import Subject, cross_validate
 from ..validation.scores import CrossValidation
 from .computed import computed_tables, describe_parameters
-from .spaces import watched_coordinates
+from .targets import watched_coordinates
 
 LEVELS = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _MOST_ROWS = 40  # when a result is printed

@@ -28,8 +28,8 @@ from .export import to_arviz
 from .ordered import ordered_draws
 from .posterior import LEVELS, Posterior
 from .record import Correction, DrawsRecord, FitRecord, from_format_2
-from .spaces import open_space
 from .storage import files
+from .targets import open_target
 
 _DIAGNOSIS_WORK = 8e8
 _REFINE_WORK = 8e9  # for one chain's gradients, within the limits that refine states
@@ -89,9 +89,9 @@ class FitResult(Posterior):
 
         def work() -> Diagnosis:
             with seeded(seed):
-                space = open_space(self._record, seed, self._ranks)
-                count = int(np.clip(_DIAGNOSIS_WORK // space.work, 100, 2000))
-                return diagnose(self._record, measure_mismatch(space, count))
+                target = open_target(self._record, seed, self._ranks)
+                count = int(np.clip(_DIAGNOSIS_WORK // target.work, 100, 2000))
+                return diagnose(self._record, measure_mismatch(target, count))
 
         return interruptible(work)
 
@@ -125,12 +125,12 @@ class FitResult(Posterior):
 
         def work() -> Any:
             with seeded(seed), progress(progress_bar, "refine", "gradients", "ESS", 0) as report:
-                space = open_space(self._record, seed, with_graph=True)
+                target = open_target(self._record, seed, with_graph=True)
                 budget = max_gradients or int(
-                    np.clip(_REFINE_WORK // whitened_work(space), 4000, 40_000)
+                    np.clip(_REFINE_WORK // whitened_work(target), 4000, 40_000)
                 )
                 rough = self._record.correction and self._record.correction.draws
-                return refine(space, rough, num_chains, bar, budget, report)
+                return refine(target, rough, num_chains, bar, budget, report)
 
         run = interruptible(work)
         run.draws = to_model(self._sparsity.change, run.draws)

@@ -14,7 +14,7 @@ from ..model.layout import Layout
 from ..sampling.diagnostics.evidence import bridge
 from ..sampling.driver.correction import correct
 from ..sampling.driver.verdict import Cause
-from ..sampling.space import Space
+from ..sampling.target import Target
 from ..structure.sparsity import DEFAULT_MAX_NNZ, build_sparsity
 from ..variational.choice import INTERRUPTED, fit_natural
 from ..variational.objective import Objective
@@ -96,8 +96,8 @@ class Refitter:
         if outcome.trouble == INTERRUPTED:
             raise KeyboardInterrupt
         graph = found.graph if found.complete else None
-        space = Space(density, outcome.gaussian, layout, self._watched, graph, seed, Ranks())
-        corrected, doubts = correct(space, _silent)
+        target = Target(density, outcome.gaussian, layout, self._watched, graph, seed, Ranks())
+        corrected, doubts = correct(target, _silent)
         if any(doubt.cause is Cause.INTERRUPTED for doubt in doubts):
             raise KeyboardInterrupt
         if doubts:

@@ -10,7 +10,7 @@ from pyro_sparseguide import fit
 from pyro_sparseguide.graph.runtime.lanes import LANES
 from pyro_sparseguide.graph.runtime.simd import transposed
 from pyro_sparseguide.linalg.gaussian import Gaussian
-from pyro_sparseguide.results.spaces import open_space
+from pyro_sparseguide.results.targets import open_target
 from pyro_sparseguide.sampling.hmc.chains import Chains
 from pyro_sparseguide.sampling.reparam.choice import conditional_layers
 from pyro_sparseguide.sampling.reparam.layers import Whitening
@@ -52,10 +52,10 @@ def assert_consistent(layer, z, rng):
 
 def chains_on(model, *args):
     result = fit(model, args, correct=False)
-    space = open_space(result._record, 0, with_graph=True)
-    draws = space.gaussian.place(space.noise(32))
+    target = open_target(result._record, 0, with_graph=True)
+    draws = target.gaussian.place(target.noise(32))
     with np.errstate(all="ignore"):
-        return Chains(space, conditional_layers(space, draws, 1e7), transposed(draws[:LANES]))
+        return Chains(target, conditional_layers(target, draws, 1e7), transposed(draws[:LANES]))
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -117,8 +117,8 @@ def test_conditional_layers_are_consistent(model):
 @pytest.mark.parametrize("model", MODELS)
 def test_trajectories_are_reversible_and_keep_their_energy(model):
     chains = chains_on(model, model())
-    momentum, size = chains.space.noise(LANES).T, np.full(LANES, 1e-3)
-    chains.dynamics.mass.skew = Skew(np.linspace(-0.5, 0.5, chains.space.dim))
+    momentum, size = chains.target.noise(LANES).T, np.full(LANES, 1e-3)
+    chains.dynamics.mass.skew = Skew(np.linspace(-0.5, 0.5, chains.target.dim))
     chains.state = chains.dynamics.locate(chains.state.points)
     out = chains.dynamics.run(chains.state, momentum, size, 100)
     back = chains.dynamics.run(out.end, -out.momentum, size, 100)
@@ -140,5 +140,5 @@ def test_gaussian_latents_are_whitened_exactly_at_any_scale(centred):
     chains, rng = chains_on(walk), np.random.default_rng(0)
     (layer,), z = chains.conditionals, rng.normal(size=(17, LANES))
     z[:2] = rng.uniform(-5, 1, (2, 1))
-    logs = chains.space.density.value(transposed(placed(layer, z)))
+    logs = chains.target.density.value(transposed(placed(layer, z)))
     assert np.ptp(logs + (z[2:] ** 2).sum(0) / 2) < 1e-5

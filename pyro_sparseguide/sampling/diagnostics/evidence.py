@@ -17,9 +17,9 @@ _FRESH_PER_SWEEP = 2  # fresh draws are cheaper, but past this the chains' error
 def estimate_evidence(chains: Chains, limit: float) -> float | None:
     """Between the latest draws of the chains and the standard normal law of their variables.
 
-    :param limit: for ``space.spent``.
+    :param limit: for ``target.spent``.
     """
-    space, own, fresh = chains.space, chains.log_ratios, list[np.ndarray]()
+    target, own, fresh = chains.target, chains.log_ratios, list[np.ndarray]()
     while len(own) < _LEAST_SWEEPS:
         chains.sweep()
     # This would be the error if the log ratios were normal and the draws independent.
@@ -28,12 +28,12 @@ def estimate_evidence(chains: Chains, limit: float) -> float | None:
         return None
     goal = _FIRST_DRAWS // chains.count
     while True:
-        while len(fresh) < goal and (space.spent < limit or len(fresh) < _LEAST_SWEEPS):
-            fresh.append(chains.log_ratio(chains.dynamics.at(space.noise(chains.count).T)))
+        while len(fresh) < goal and (target.spent < limit or len(fresh) < _LEAST_SWEEPS):
+            fresh.append(chains.log_ratio(chains.dynamics.at(target.noise(chains.count).T)))
             if len(fresh) > _FRESH_PER_SWEEP * len(own):
                 chains.sweep()
         estimate, error = bridge(np.array(own).T, np.concatenate(fresh))
-        if not error > _WANTED_ERROR or space.spent >= limit:
+        if not error > _WANTED_ERROR or target.spent >= limit:
             return estimate if error < _WORST_ERROR else None
         goal = int(np.ceil(goal * np.clip((error / _WANTED_ERROR) ** 2, 1.3, 3)))
 

@@ -15,7 +15,7 @@ from pyro.ops.stats import fit_generalized_pareto
 
 from ...linalg.gaussian import chunks
 from ...linalg.triangular import solve
-from ..space import Space
+from ..target import Target
 
 #: A score past this predicts an interval of less than about 0.85 of the true width.
 DOUBTFUL_SCORE = 0.53
@@ -28,15 +28,15 @@ class Mismatch(NamedTuple):
     k_hat: float
 
 
-def measure_mismatch(space: Space, count: int) -> Mismatch:
-    q, squares, ratios = space.gaussian, np.zeros(space.dim), np.empty(count)
+def measure_mismatch(target: Target, count: int) -> Mismatch:
+    q, squares, ratios = target.gaussian, np.zeros(target.dim), np.empty(count)
     with np.errstate(all="ignore"):
-        for rows in chunks(count, space.size):
-            noise = space.noise(rows.stop - rows.start)
-            values, gradients = space.density.value_and_gradient(q.place(noise))
-            leftover = space.complete(q.whiten(gradients)) + noise
+        for rows in chunks(count, target.size):
+            noise = target.noise(rows.stop - rows.start)
+            values, gradients = target.density.value_and_gradient(q.place(noise))
+            leftover = target.complete(q.whiten(gradients)) + noise
             squares += (solve(q.pattern, q.values, leftover, True) ** 2).sum(0)
-            ratios[rows] = space.ranks.sum(values) - space.log_q(noise)
+            ratios[rows] = target.ranks.sum(values) - target.log_q(noise)
         scores = np.nan_to_num(np.sqrt(squares / count) / q.sd, nan=np.inf, posinf=np.inf)
     return Mismatch(scores, pareto_k(ratios))
 

@@ -11,7 +11,7 @@ from ...linalg.triangular import multiply
 from ...progress import Report, interruptible
 from ..diagnostics.evidence import estimate_evidence
 from ..diagnostics.mixing import SDS_IN_INTERVAL
-from ..space import Space
+from ..target import Target
 from ..weighted import WeightedDraws
 from .goal import Bar, Goal
 from .loop import Loop
@@ -44,39 +44,39 @@ class Corrected(NamedTuple):
     ess: dict[str, float]
 
 
-def correct(space: Space, report: Report) -> tuple[Corrected, tuple[Doubt, ...]]:
-    stretched = (space.noise(len(_STRETCHES)) * _STRETCHES[:, None] for _ in range(8))
-    if space.region is None and (evidence := _evidence_if_exact(space, stretched)) is not None:
+def correct(target: Target, report: Report) -> tuple[Corrected, tuple[Doubt, ...]]:
+    stretched = (target.noise(len(_STRETCHES)) * _STRETCHES[:, None] for _ in range(8))
+    if target.region is None and (evidence := _evidence_if_exact(target, stretched)) is not None:
         return Corrected(None, evidence, {}), ()
-    chains = 2 ** int(np.clip(np.log2(_BATCH_WORK / space.work), 3, 5))
-    budget, sweeps = max(_SMALL_BUDGET, _BUDGET_GRADIENTS * space.work), _FIRST_DRAWS // chains
-    share = _DIVERGENT_SHARE if space.region is None else _DIVERGENT_AMONG_MODES
+    chains = 2 ** int(np.clip(np.log2(_BATCH_WORK / target.work), 3, 5))
+    budget, sweeps = max(_SMALL_BUDGET, _BUDGET_GRADIENTS * target.work), _FIRST_DRAWS // chains
+    share = _DIVERGENT_SHARE if target.region is None else _DIVERGENT_AMONG_MODES
     goal = Goal(chains, _BARS, _TRUSTED, share, sweeps, budget, np.inf, False)
-    loop = Loop(space, goal, report)
+    loop = Loop(target, goal, report)
     loop.run(loop.start(None))
     doubts, found = judge(loop), loop.precision
     if found is None or not found.mixing.ess[~found.is_local].min() > _USABLE_ESS:
         return Corrected(None, None, {}), doubts
-    least = np.full(space.dim, np.inf)
-    least[space.watched] = found.mixing.ess[~found.is_local]
-    ess = {s.name: float(least[s.coordinates].min(initial=np.inf)) for s in space.layout}
+    least = np.full(target.dim, np.inf)
+    least[target.watched] = found.mixing.ess[~found.is_local]
+    ess = {s.name: float(least[s.coordinates].min(initial=np.inf)) for s in target.layout}
     draws, ess = loop.history.draws(), {name: x for name, x in ess.items() if x < np.inf}
     if doubts:
         return Corrected(draws, None, ess), doubts
     # A mode's weight is worth more work than a figure to print, and cannot be done without.
-    more = space.spent if space.region else np.clip(space.spent / 8, *_EVIDENCE_WORK)
-    estimate = partial(estimate_evidence, loop.chains, space.spent + more)
-    evidence = interruptible(estimate, None if space.region else lambda: None)
-    stands = space.region is None and _gaussian_stands(loop, draws)
+    more = target.spent if target.region else np.clip(target.spent / 8, *_EVIDENCE_WORK)
+    estimate = partial(estimate_evidence, loop.chains, target.spent + more)
+    evidence = interruptible(estimate, None if target.region else lambda: None)
+    stands = target.region is None and _gaussian_stands(loop, draws)
     return Corrected(None if stands else draws, evidence, ess), ()
 
 
-def _evidence_if_exact(space: Space, noises: Iterable[np.ndarray]) -> float | None:
+def _evidence_if_exact(target: Target, noises: Iterable[np.ndarray]) -> float | None:
     """The log evidence, if the density is the Gaussian's at the points that ``noises`` give."""
     ratios = np.empty(0)
     for noise in noises:
-        values = space.ranks.sum(space.density.value(space.gaussian.place(noise)))
-        ratios = np.append(ratios, values - space.log_q(noise))
+        values = target.ranks.sum(target.density.value(target.gaussian.place(noise)))
+        ratios = np.append(ratios, values - target.log_q(noise))
         if not ratios.std() < _EXACT:
             return None
     return float(np.median(ratios))
@@ -85,12 +85,12 @@ def _evidence_if_exact(space: Space, noises: Iterable[np.ndarray]) -> float | No
 def _gaussian_stands(loop: Loop, draws: WeightedDraws) -> bool:
     """Whether the draws show nothing but their own noise, which the Gaussian is free of."""
     assert loop.precision is not None
-    space, (coordinates, is_local, found, _) = loop.space, loop.precision
-    q, levels = space.gaussian, ndtri([0.05, 0.5, 0.95])[:, None]
+    target, (coordinates, is_local, found, _) = loop.target, loop.precision
+    q, levels = target.gaussian, ndtri([0.05, 0.5, 0.95])[:, None]
     if not draws.remainder:
-        points = (draws.sample(16, space.common, draws.coordinates) for _ in range(16))
+        points = (draws.sample(16, target.common, draws.coordinates) for _ in range(16))
         noises = (multiply(q.pattern, q.values, x - q.loc, transpose=True) for x in points)
-        if _evidence_if_exact(space, noises) is not None:
+        if _evidence_if_exact(target, noises) is not None:
             return True
     own = q.loc[coordinates] + q.sd[coordinates] * levels
     span = found.quantiles[2] - found.quantiles[0]
@@ -105,4 +105,4 @@ def _gaussian_stands(loop: Loop, draws: WeightedDraws) -> bool:
     first, second, third = ((x * white).mean(0) for x in (1, white, white * white))
     moments = np.abs([first, (second - 1) / 2, (third - 3 * first) / 4])
     apart = (moments > 3.5 / found.ess.min() ** 0.5).any(0)
-    return bool(space.ranks.sum(apart.sum()) <= 0.01 * space.size)
+    return bool(target.ranks.sum(apart.sum()) <= 0.01 * target.size)

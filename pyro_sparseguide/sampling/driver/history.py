@@ -6,7 +6,7 @@ import numpy as np
 
 from ...linalg.gaussian import Gaussian, chunks
 from ...linalg.triangular import solve
-from ..space import Space
+from ..target import Target
 from ..weighted import Remainder, WeightedDraws
 
 _MOST_NUMBERS, _MOST_WHOLE = 6e7, 1.5e8  # past these the chains are thinned
@@ -19,21 +19,21 @@ _MOST_NARROWING = 1e4  # of a coordinate's SD, when all the others are given
 class History:
     """:param chains: how many to keep."""
 
-    def __init__(self, space: Space, chains: int, whole: bool) -> None:
-        self.space, self._chains = space, chains
-        self._dtype = float if whole or _is_ill_conditioned(space.gaussian) else np.float32
+    def __init__(self, target: Target, chains: int, whole: bool) -> None:
+        self.target, self._chains = target, chains
+        self._dtype = float if whole or _is_ill_conditioned(target.gaussian) else np.float32
         #: The coordinates whose draws are kept.
-        self.kept, width = np.arange(space.dim), space.size
-        if not whole and space.size * _LEAST_DRAWS > _MOST_NUMBERS:
-            sampled = np.linspace(0, space.dim - 1, _SAMPLED_LOCALS).astype(int)
-            self.kept, width = np.union1d(space.watched, sampled), _SAMPLED_LOCALS
+        self.kept, width = np.arange(target.dim), target.size
+        if not whole and target.size * _LEAST_DRAWS > _MOST_NUMBERS:
+            sampled = np.linspace(0, target.dim - 1, _SAMPLED_LOCALS).astype(int)
+            self.kept, width = np.union1d(target.watched, sampled), _SAMPLED_LOCALS
         draws = _MOST_WHOLE / width if whole else min(_MOST_NUMBERS / width, _MOST_DRAWS)
         #: The sweeps that can be kept.
         self.room, self._thin = max(draws // chains, 8), 1
-        self.origin = space.gaussian.loc
+        self.origin = target.gaussian.loc
         self._sweeps: list[tuple[np.ndarray, np.ndarray]] = []
         self._diverged = np.zeros(chains, bool)
-        self._sums = np.zeros((4, 2, space.dim))  # of the powers of x, for two sets of chains
+        self._sums = np.zeros((4, 2, target.dim))  # of the powers of x, for two sets of chains
         #: The sweeps that the draws cover.
         self.length = 0
         self._log: list[tuple[float, float]] = []  # each one's share of divergences, and its work
@@ -83,8 +83,10 @@ class History:
         x = self.offsets()
         jumps = (np.diff(x, axis=1) ** 2).mean((0, 1)) / x.var((0, 1))
         times = np.nan_to_num(4 / jumps - 1, nan=np.inf).clip(1, 1e9)
-        slowest = max(times[np.isin(self.kept, self.space.watched)].max(), np.quantile(times, 0.98))
-        return float(self.space.ranks.max(slowest)) * self.work / (len(self) * self._chains)
+        slowest = max(
+            times[np.isin(self.kept, self.target.watched)].max(), np.quantile(times, 0.98)
+        )
+        return float(self.target.ranks.max(slowest)) * self.work / (len(self) * self._chains)
 
     def diverged(self) -> np.ndarray:
         return np.stack([diverged for _, diverged in self._sweeps], 1)
@@ -96,9 +98,9 @@ class History:
     def draws(self) -> WeightedDraws:
         offsets = self.offsets().reshape(-1, len(self.kept))
         weights = np.full(len(offsets), 1 / len(offsets))
-        if len(self.kept) == self.space.dim:
+        if len(self.kept) == self.target.dim:
             return WeightedDraws(self.kept, self.origin, offsets, weights)
-        held = self.space.watched
+        held = self.target.watched
         offsets = offsets[:, np.searchsorted(self.kept, held)]
         return WeightedDraws(held, self.origin[held], offsets, weights, self._remainder(held))
 
@@ -108,13 +110,13 @@ class History:
         Their departures from it are shrunk to the common one (James and Stein), by as much as two
         halves of the chains show them to be noise.
         """
-        q, (first, second, third) = self.space.gaussian, self._sums[1:] / self._sums[0]
+        q, (first, second, third) = self.target.gaussian, self._sums[1:] / self._sums[0]
         centre = first.mean(0)
         shifts = (self.origin + first - q.loc) / q.sd
         stretches = (second - 2 * centre * first + centre**2) ** 0.5 / q.sd
         cubes = third - 3 * centre * (second - centre * first) - centre**3
         moments = shifts, stretches, cubes / (q.sd * stretches.mean(0)) ** 3
-        shift, stretch, skewness = (_shrunk(halves, self.space) for halves in moments)
+        shift, stretch, skewness = (_shrunk(halves, self.target) for halves in moments)
         skewness[held] = 0  # they have draws
         values = q.values / stretch[q.pattern.row_coordinates]
         q = Gaussian(q.loc + shift * q.sd, q.pattern, values)
@@ -131,9 +133,9 @@ def _is_ill_conditioned(q: Gaussian) -> bool:
     return bool((q.sd * np.sqrt(precisions)).max() > _MOST_NARROWING)
 
 
-def _shrunk(halves: np.ndarray, space: Space) -> np.ndarray:
+def _shrunk(halves: np.ndarray, target: Target) -> np.ndarray:
     mean, noise = halves.mean(0), (halves[0] - halves[1]) ** 2 / 4
-    for site in space.layout:
+    for site in target.layout:
         own = mean[site.start : site.start + site.size]
         if site.size > _SAMPLED_LOCALS:
             share = noise[site.start : site.start + site.size].mean() / own.var()

@@ -13,7 +13,7 @@ from ..diagnostics.mismatch import measure_mismatch
 from ..diagnostics.mixing import Mixing, mixing, plain_r_hat
 from ..hmc.chains import Chains
 from ..reparam.choice import Straightener, conditional_layers, whitened_work
-from ..space import Space
+from ..target import Target
 from ..weighted import WeightedDraws
 from .goal import Goal, Precision
 from .history import History
@@ -39,27 +39,27 @@ _FUNNEL_SCORE = 0.65  # with less in every global, the Gaussian alone whitens we
 
 
 class Loop:
-    """Chains on ``space``, with the draws that they have made and how precise those are."""
+    """Chains on ``target``, with the draws that they have made and how precise those are."""
 
     chains: Chains
 
-    def __init__(self, space: Space, goal: Goal, report: Report) -> None:
-        self.space, self.goal, self._report = space, goal, report
-        self.history = History(space, goal.chains, goal.whole)
+    def __init__(self, target: Target, goal: Goal, report: Report) -> None:
+        self.target, self.goal, self._report = target, goal, report
+        self.history = History(target, goal.chains, goal.whole)
         self.precision: Precision | None = None
         self._count = -(-goal.chains // LANES) * LANES
         self.interrupted, self._ess = False, 0.0
-        self._may_whiten, self._next_price = False, 2 * _DEAR_DRAW * whitened_work(space)
+        self._may_whiten, self._next_price = False, 2 * _DEAR_DRAW * whitened_work(target)
         #: The chains that lost a race, each with the price of its draws.
         self._beaten: list[tuple[float, Chains]] = []
 
     def start(self, rough: WeightedDraws | None) -> np.ndarray:
         """A row for each of some draws, from ``rough`` or else from the Gaussian."""
-        space = self.space
-        count = max(self._count, _EXPANSION_DRAWS * (space.size < _MANY))
+        target = self.target
+        count = max(self._count, _EXPANSION_DRAWS * (target.size < _MANY))
         if rough is None:
-            return space.gaussian.place(space.noise(count))
-        return rough.sample(count, space.common, np.arange(space.dim))
+            return target.gaussian.place(target.noise(count))
+        return rough.sample(count, target.common, np.arange(target.dim))
 
     def run(self, start: np.ndarray) -> None:
         """Ctrl-C leaves the draws so far, with their precision if they are enough to have one.
@@ -80,25 +80,25 @@ class Loop:
 
     def _begin(self, start: np.ndarray) -> None:
         """With a conditional Gaussian, if there is a cheap one and it does no harm."""
-        space, points = self.space, transposed(start[: self._count])
-        most = _CHEAP * whitened_work(space) + _SMALL_WORK
-        layers = conditional_layers(space, start, most) if _may_funnel(space) else []
+        target, points = self.target, transposed(start[: self._count])
+        most = _CHEAP * whitened_work(target) + _SMALL_WORK
+        layers = conditional_layers(target, start, most) if _may_funnel(target) else []
         self.chains = self._approached(layers, points, np.inf)
         if layers and (enough := self.chains.step_size * _SHORT_STEPS) < 1:
-            plain = self._approached([], points, 2 * space.spent)
+            plain = self._approached([], points, 2 * target.spent)
             self.chains = plain if plain.step_size > enough else self.chains
         self._may_whiten = bool(self.chains.conditionals)
         self._warm_up(self.chains, np.inf)
 
     def _approached(self, layers: list[Straightener], points: np.ndarray, limit: float) -> Chains:
-        chains = Chains(self.space, layers, points)
+        chains = Chains(self.target, layers, points)
         for _ in range(_MOST_APPROACHES):
             if chains.approach() or not self._may_warm(limit):
                 break
         return chains
 
     def _warm_up(self, chains: Chains, limit: float) -> None:
-        """Adapt in growing windows, until one changes little or ``space.spent`` is at the limit."""
+        """Adapt in growing windows, until one changes little or the work reaches the limit."""
         for window in itertools.count():
             for _ in range(round(max(_WINDOW_DRAWS / chains.count, 3) * _WINDOW_GROWTH**window)):
                 if self._may_warm(limit):
@@ -107,16 +107,16 @@ class Loop:
                 return
 
     def _may_warm(self, limit: float) -> bool:
-        self._report(self.space.gradients, self._ess)
-        return self.space.spent < limit and not self._exhausted(0.5)
+        self._report(self.target.gradients, self._ess)
+        return self.target.spent < limit and not self._exhausted(0.5)
 
     def _extend(self, chains: Chains, history: History, length: int, limit: float) -> None:
         while len(history) < _LEAST_DRAWS or (
-            history.length < length and self.space.spent < limit and not self._exhausted()
+            history.length < length and self.target.spent < limit and not self._exhausted()
         ):
-            began, diverged = self.space.spent, chains.sweep()
-            history.add(chains.state.points, diverged, self.space.spent - began)
-            self._report(self.space.gradients, self._ess)
+            began, diverged = self.target.spent, chains.sweep()
+            history.add(chains.state.points, diverged, self.target.spent - began)
+            self._report(self.target.gradients, self._ess)
 
     def _sample(self) -> None:
         length = self.goal.least_sweeps
@@ -137,16 +137,16 @@ class Loop:
 
     def _try_other_moves(self) -> bool:
         """If draws are dear, race another change of variables. Returns whether one took over."""
-        space, price, present = self.space, self.history.price(), self.chains
-        if price < _DEAR_DRAW * whitened_work(space) or self._exhausted(0.5):
+        target, price, present = self.target, self.history.price(), self.chains
+        if price < _DEAR_DRAW * whitened_work(target) or self._exhausted(0.5):
             return False
-        history, rival = History(space, self.goal.chains, self.goal.whole), None
+        history, rival = History(target, self.goal.chains, self.goal.whole), None
         if (layers := self._next_layers(price)) is not None:
             effort = self.history.work
-            rival = self._approached(layers, present.state.points, limit := space.spent + effort)
+            rival = self._approached(layers, present.state.points, limit := target.spent + effort)
             self._warm_up(rival, limit)
             if rival.least_price < price:
-                self._extend(rival, history, self.goal.least_sweeps // 2, space.spent + effort)
+                self._extend(rival, history, self.goal.least_sweeps // 2, target.spent + effort)
                 self._beaten.append((history.price(), rival))
         runners = [*self._beaten, (price / _WORTH_A_CHANGE, present)]
         # Without a conditional Gaussian, chains can look quick until they meet a funnel's neck.
@@ -154,7 +154,7 @@ class Loop:
         if self.chains is present:
             return False
         self._beaten = [x for x in (*self._beaten, (price, present)) if x[1] is not self.chains]
-        fresh = History(space, self.goal.chains, self.goal.whole)
+        fresh = History(target, self.goal.chains, self.goal.whole)
         self.history = history if self.chains is rival else fresh
         return True
 
@@ -166,7 +166,7 @@ class Loop:
         if price < self._next_price:
             return None
         layers = conditional_layers(
-            self.space, self.start(self.history.draws()), price / _LEAST_PRICE
+            self.target, self.start(self.history.draws()), price / _LEAST_PRICE
         )
         self._next_price = price * (_FAR if layers else 2)
         return layers or None
@@ -175,35 +175,37 @@ class Loop:
         """How many times longer the run should be, given what its draws have cost."""
         needed = (
             min(
-                self.space.ranks.max(found.shortfall(bar).max()),
-                (bar.worth - self.space.spent) / cost + 1,
+                self.target.ranks.max(found.shortfall(bar).max()),
+                (bar.worth - self.target.spent) / cost + 1,
             )
             for bar in self.goal.bars
         )
         return max(needed)
 
     def _exhausted(self, share: float = 1.0) -> bool:
-        goal, space = self.goal, self.space
-        return max(space.spent / goal.most_work, space.gradients / goal.most_gradients) > share
+        goal, target = self.goal, self.target
+        return max(target.spent / goal.most_work, target.gradients / goal.most_gradients) > share
 
     def _measure(self) -> Precision:
-        history, watched = self.history, self.space.watched
+        history, watched = self.history, self.target.watched
         offsets, is_local = history.offsets(), ~np.isin(history.kept, watched)
         r_hat = np.nan_to_num(plain_r_hat(offsets), nan=np.inf)[is_local]
         slowest = np.flatnonzero(is_local)[np.argsort(-r_hat, kind="stable")[:_SLOWEST_LOCALS]]
         places = np.append(np.flatnonzero(~is_local), slowest)
         coordinates = history.kept[places]
         found = mixing(history.origin[coordinates] + offsets[..., places])
-        found = _as_reported(found, coordinates[: len(watched)], self.space.layout)
+        found = _as_reported(found, coordinates[: len(watched)], self.target.layout)
         self._ess = found.ess[: len(watched)].min(initial=np.inf)
         ample = min(_AMPLE_ESS, history.room * self.goal.chains / 3)
         return Precision(coordinates, is_local[places], found, ample)
 
 
-def _may_funnel(space: Space) -> bool:
-    if space.ranks.max(space.tape is None) or space.size > _MANY:
+def _may_funnel(target: Target) -> bool:
+    if target.ranks.max(target.tape is None) or target.size > _MANY:
         return False
-    return not measure_mismatch(space, _EXPANSION_DRAWS).scores[space.watched].max() < _FUNNEL_SCORE
+    return (
+        not measure_mismatch(target, _EXPANSION_DRAWS).scores[target.watched].max() < _FUNNEL_SCORE
+    )
 
 
 def _as_reported(found: Mixing, coordinates: np.ndarray, layout: Layout) -> Mixing:

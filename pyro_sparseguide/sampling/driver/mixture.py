@@ -16,7 +16,7 @@ from ...linalg.gaussian import Gaussian
 from ...progress import Report
 from ...structure.sparsity import Sites, sites_of
 from ...variational.multistart import Modes, Rival
-from ..space import Space
+from ..target import Target
 from ..weighted import WeightedDraws
 from .correction import Corrected, correct
 from .verdict import Cause, Doubt
@@ -29,24 +29,24 @@ _CLEAR = 5.0  # nats below a mode's mass; with more of the next one halfway, the
 
 
 def correct_modes(
-    space: Space, modes: Modes, report: Report
+    target: Target, modes: Modes, report: Report
 ) -> tuple[Corrected, tuple[Doubt, ...]]:
     """Where the modes cannot be weighed, the answer is the fit's own, with a doubt."""
     if len(modes.unlisted):
-        part, doubts = correct(space, report)
-        return part._replace(log_evidence=None), doubts + doubt_modes(modes, space.layout.sizes)
-    fits, parts = [Rival(space.gaussian, 0.0, np.empty(0, int))], []
+        part, doubts = correct(target, report)
+        return part._replace(log_evidence=None), doubts + doubt_modes(modes, target.layout.sizes)
+    fits, parts = [Rival(target.gaussian, 0.0, np.empty(0, int))], []
     for rival in modes.rivals:  # a Gaussian misjudges how the locals' widths follow the globals
-        dense = np.intersect1d(rival.coordinates, space.watched)
+        dense = np.intersect1d(rival.coordinates, target.watched)
         fits.append(rival._replace(coordinates=dense) if len(dense) else rival)
     for k, fit in enumerate(fits):
-        own = copy.copy(space)
+        own = copy.copy(target)
         own.gaussian, own.region = fit.gaussian, partial(_claims, fits, k) if modes.rivals else None
         part, doubts = correct(own, report)
         parts.append(part)
         if part.log_evidence is None or modes.rivals and part.draws and part.draws.remainder:
             stopped = not k or any(doubt.cause is Cause.INTERRUPTED for doubt in doubts)
-            doubts = (doubts if stopped else ()) + doubt_modes(modes, space.layout.sizes)
+            doubts = (doubts if stopped else ()) + doubt_modes(modes, target.layout.sizes)
             return parts[0]._replace(log_evidence=None), doubts
     corrected = _mixture(parts) if modes.rivals else parts[0]
     if modes.relabellings is None or corrected.log_evidence is None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...progress import Report
-from ..space import Space
+from ..target import Target
 from ..weighted import WeightedDraws
 from .goal import Bar, Goal
 from .loop import Loop
@@ -27,14 +27,14 @@ class Run:
 
 
 def refine(
-    space: Space, rough: WeightedDraws | None, chains: int, bar: Bar, budget: int, report: Report
+    target: Target, rough: WeightedDraws | None, chains: int, bar: Bar, budget: int, report: Report
 ) -> Run:
     """Ctrl-C returns the draws so far, or if there are none the start.
 
     :param rough: the corrected draws, to start from.
     :param budget: in batched gradients.
     """
-    loop = Loop(space, Goal(chains, (bar,), bar, 0, _FIRST_CHECK, np.inf, budget, True), report)
+    loop = Loop(target, Goal(chains, (bar,), bar, 0, _FIRST_CHECK, np.inf, budget, True), report)
     start = loop.start(rough)
     loop.run(start)
     history = loop.history
@@ -42,4 +42,4 @@ def refine(
         draws, nowhere = start[:chains, None].repeat(4, 1), np.empty(0, int)
         return Run(draws, np.zeros((chains, 4), bool), 0, unmixed(loop), nowhere, True)
     draws, doubts = history.origin + history.offsets(), (unmixed(loop), divergent(loop))
-    return Run(draws, history.diverged(), space.gradients, *doubts, loop.interrupted)
+    return Run(draws, history.diverged(), target.gradients, *doubts, loop.interrupted)

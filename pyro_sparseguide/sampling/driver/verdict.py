@@ -34,14 +34,14 @@ class Doubt(NamedTuple):
 def unmixed(loop: Loop) -> np.ndarray:
     """The coordinates that fall short of what can be trusted, worst first."""
     if loop.precision is None:
-        return loop.space.watched
+        return loop.target.watched
     coordinates, shortfall = loop.precision.coordinates, loop.precision.shortfall(loop.goal.trusted)
     return coordinates[np.argsort(-shortfall, kind="stable")[: (shortfall > 1).sum()]]
 
 
 def divergent(loop: Loop) -> np.ndarray:
     """If too many trajectories diverged, the globals that were unusual where they began."""
-    history, watched = loop.history, loop.space.watched
+    history, watched = loop.history, loop.target.watched
     if not len(history) or history.divergent_share <= loop.goal.divergent_share:
         return watched[:0]
     values = history.offsets()[..., np.searchsorted(history.kept, watched)]
@@ -55,13 +55,13 @@ def judge(loop: Loop) -> tuple[Doubt, ...]:
     """Under ranks, all get the same doubts."""
 
     def names(coordinates: np.ndarray) -> tuple[str, ...]:
-        own = [sites_of(loop.space.layout.sizes, np.array([c]))[0] for c in coordinates]
+        own = [sites_of(loop.target.layout.sizes, np.array([c]))[0] for c in coordinates]
         return tuple(dict.fromkeys(own if loop.interrupted else sum(ranks.gather(own), [])))
 
-    ranks = loop.space.ranks
+    ranks = loop.target.ranks
     ess = float(loop.precision.mixing.ess.min()) if loop.precision else 0.0
     if loop.interrupted:
-        sites = names(np.append(unmixed(loop), loop.space.watched))
+        sites = names(np.append(unmixed(loop), loop.target.watched))
         return (Doubt(Cause.INTERRUPTED, sites, ess),)
     doubts = (
         Doubt(Cause.SLOW, names(unmixed(loop)), -float(ranks.max(-ess))),

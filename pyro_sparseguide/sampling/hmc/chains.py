@@ -9,7 +9,7 @@ from ...graph.rounding import is_resolved
 from ...graph.runtime.lanes import LANES
 from ..reparam.choice import Straightener
 from ..reparam.layers import Layer, Whitening
-from ..space import Space
+from ..target import Target
 from .mass import MassMatrix
 from .trajectories import Dynamics, State, Trajectory
 
@@ -35,29 +35,31 @@ class Chains:
     :param points: a column for each chain. Their number is a multiple of ``LANES``.
     """
 
-    def __init__(self, space: Space, conditionals: list[Straightener], points: np.ndarray) -> None:
-        self.space, self.count, q = space, int(points.shape[1]), space.gaussian
-        centre, sd = np.zeros(space.dim), np.ones(space.dim)
-        layers: Sequence[Layer] = conditionals or [Whitening(q, space.counted)]
-        self.conditionals, given = conditionals, np.arange(space.dim)
+    def __init__(
+        self, target: Target, conditionals: list[Straightener], points: np.ndarray
+    ) -> None:
+        self.target, self.count, q = target, int(points.shape[1]), target.gaussian
+        centre, sd = np.zeros(target.dim), np.ones(target.dim)
+        layers: Sequence[Layer] = conditionals or [Whitening(q, target.counted)]
+        self.conditionals, given = conditionals, np.arange(target.dim)
         if conditionals:
             given = np.delete(given, np.concatenate([c.mapped for c in conditionals]))
             centre[given], sd[given] = q.loc[given], q.sd[given]
-        self.dynamics = Dynamics(space, layers, MassMatrix(space, centre, sd))
+        self.dynamics = Dynamics(target, layers, MassMatrix(target, centre, sd))
         self.state, dense = self.dynamics.locate(points), self.dynamics.mass.dense
-        self._jumping = dense[np.isin(dense, given) & np.isin(dense, space.watched)]
-        self.step_size, self.duration = min(2.5 * space.size**-0.15, 1.0), _SHORTEST
+        self._jumping = dense[np.isin(dense, given) & np.isin(dense, target.watched)]
+        self.step_size, self.duration = min(2.5 * target.size**-0.15, 1.0), _SHORTEST
         #: Those of each sweep since the variables last changed.
         self.log_ratios: list[np.ndarray] = []
         self._jumps = 0
         self._tuned, self._refusals = 0, np.zeros(self.count, int)
-        self._travel = np.zeros((3, len(space.watched)))
+        self._travel = np.zeros((3, len(target.watched)))
         self._rescue(~(np.isfinite(self.state.value) & self.allowed(self.state)))
 
     @property
     def least_price(self) -> float:
         """The work of one chain's trajectory, for less than which no new draw can be had."""
-        return self.duration / self.step_size * (self.space.work + self.dynamics.work)
+        return self.duration / self.step_size * (self.target.work + self.dynamics.work)
 
     def approach(self) -> bool:
         """Accept any sane trajectory. Returns whether the chains have come near the posterior.
@@ -65,7 +67,7 @@ class Chains:
         In many dimensions, all trajectories that start from the Gaussian would be refused.
         """
         path = self.dynamics.run(self.state, *self._plan())
-        sane = (path.error < max(_SANE * self.space.size, 2)) & self.allowed(path.end)
+        sane = (path.error < max(_SANE * self.target.size, 2)) & self.allowed(path.end)
         self.state.put(sane, path.end.take(np.flatnonzero(sane)))
         low, drift, high = np.quantile(path.error.clip(-1e9, 1e9), [0.16, 0.5, 0.84])
         # The errors share a drift. Their spread grows as the step's square.
@@ -74,7 +76,7 @@ class Chains:
 
     def sweep(self, warming: bool = False) -> np.ndarray:
         """One trajectory and one jump. Returns which chains diverged at every step size."""
-        space, start, (momentum, size, leaps) = self.space, self.state, self._plan()
+        target, start, (momentum, size, leaps) = self.target, self.state, self._plan()
         path = self.dynamics.run(start, momentum, size, leaps)
         unstable = (path.error > _UNSTABLE) | (path.error < -_UNSTABLE) & (not warming)
         moved = self._accepted(path) & ~unstable
@@ -88,7 +90,7 @@ class Chains:
         self._refusals = (self._refusals + 1) * ~moved
         if warming:
             self._rescue(self._refusals >= _LOST)
-        if len(self._jumping) and space.common.random() < leaps / 8 * min(
+        if len(self._jumping) and target.common.random() < leaps / 8 * min(
             1, 0.2 + 8 / (1 + self._jumps)
         ):
             self._jumps += 1
@@ -99,8 +101,8 @@ class Chains:
 
     def log_ratio(self, state: State) -> np.ndarray:
         """That of the posterior to the standard normal law of the chains' variables."""
-        space = self.space
-        found = state.value + (space.square(state.y.T) + space.size * np.log(2 * np.pi)) / 2
+        target = self.target
+        found = state.value + (target.square(state.y.T) + target.size * np.log(2 * np.pi)) / 2
         return np.where(self.allowed(state), found, -np.inf)
 
     def adapt(self) -> bool:
@@ -123,19 +125,19 @@ class Chains:
 
     def _plan(self) -> tuple[np.ndarray, np.ndarray, int]:
         """A momentum, each chain's step, and their number."""
-        rng = self.space.common
+        rng = self.target.common
         leaps = min(math.ceil(self.duration / self.step_size - rng.random()), _MOST_LEAPS) or 1
         size = min(self.duration / leaps, self.step_size * _JITTER[1])
-        self.space.gradients += leaps
+        self.target.gradients += leaps
         low, high = _JITTER
-        return self.space.noise(self.count).T, size * rng.uniform(low, high, self.count), leaps
+        return self.target.noise(self.count).T, size * rng.uniform(low, high, self.count), leaps
 
     def _accepted(self, path: Trajectory) -> np.ndarray:
-        luck = self.space.common.standard_exponential(len(path.error))
+        luck = self.target.common.standard_exponential(len(path.error))
         return (path.error < luck) & self.allowed(path.end)
 
     def allowed(self, state: State) -> np.ndarray | bool:
-        return self.space.region is None or self.space.region(state.points.T)
+        return self.target.region is None or self.target.region(state.points.T)
 
     def _retry(
         self, start: State, momentum: np.ndarray, size: np.ndarray, leaps: int, left: np.ndarray
@@ -161,7 +163,7 @@ class Chains:
             taken = np.flatnonzero(moved[:count])
             self.state.put(chains[taken], path.end.take(taken))
             left[chains[:count]] = ~stable[:count]
-            self.space.gradients += leaps * _SHORTER**retry * len(chains) // self.count
+            self.target.gradients += leaps * _SHORTER**retry * len(chains) // self.count
         return left
 
     def _jump(self) -> None:
@@ -169,7 +171,7 @@ class Chains:
 
         It enters and leaves a far mode or tail of a scale, which no trajectory would reach.
         """
-        rng, mass, chains = self.space.common, self.dynamics.mass, np.arange(self.count)
+        rng, mass, chains = self.target.common, self.dynamics.mass, np.arange(self.count)
         chosen = rng.choice(self._jumping, self.count)
         new = (_REACH ** rng.random(self.count) - 1) * rng.choice([-1, 1], self.count)
         y = self.state.y.copy()
@@ -185,12 +187,12 @@ class Chains:
         self.state.put(taken, tried.take(taken))
 
     def _log_density(self, points: np.ndarray) -> np.ndarray:
-        self.space.charge(len(points))
-        return self.space.ranks.sum(self.space.density.value(points))
+        self.target.charge(len(points))
+        return self.target.ranks.sum(self.target.density.value(points))
 
     def _observe(self, path: Trajectory, moved: np.ndarray, duration: np.ndarray) -> None:
         self.dynamics.mass.observe(*path.last, moved)
-        watched = self.space.watched
+        watched = self.target.watched
         start, end = self.state.y[watched], path.end.y[watched][:, moved]
         travel = end - start[:, moved]
         self._travel[0] += (travel**2).sum(1)
@@ -207,5 +209,5 @@ class Chains:
         """Move the chains that began where no step is accepted to where others are."""
         sound = np.flatnonzero(~lost & (self._refusals == 0))
         if lost.any() and len(sound):
-            self.state.put(lost, self.state.take(self.space.common.choice(sound, lost.sum())))
+            self.state.put(lost, self.state.take(self.target.common.choice(sound, lost.sum())))
             self._refusals[lost] = 0

@@ -10,7 +10,7 @@ from ...linalg.pattern import Pattern
 from ..reparam.layers import Whitening
 from ..reparam.marginal import Marginals
 from ..reparam.skew import MOMENTS, Skew
-from ..space import Space
+from ..target import Target
 
 _MOST_DENSE = 64  # globals; the few draws of a warm-up cannot tell the covariance of more
 _ALL_DENSE = 24  # a model this small has its whole covariance learned
@@ -29,18 +29,18 @@ class MassMatrix:
 
     linear: Whitening
 
-    def __init__(self, space: Space, centre: np.ndarray, sd: np.ndarray) -> None:
-        small = space.dim <= _ALL_DENSE and space.ranks.size == 1
-        self.dense = dense = np.arange(space.dim) if small else _of_smallest_sites(space)
-        rest, block = np.delete(np.arange(space.dim), dense), Pattern.dense(len(dense))
+    def __init__(self, target: Target, centre: np.ndarray, sd: np.ndarray) -> None:
+        small = target.dim <= _ALL_DENSE and target.ranks.size == 1
+        self.dense = dense = np.arange(target.dim) if small else _of_smallest_sites(target)
+        rest, block = np.delete(np.arange(target.dim), dense), Pattern.dense(len(dense))
         self._pattern = Pattern(
             np.append(np.arange(len(rest)), len(rest) + block.starts),
             np.append(np.arange(len(rest)), len(rest) + block.rows),
             np.append(rest, dense),
         )
-        self._counted, normal = space.counted, ndtri((np.arange(200) + 0.5) / 200)
+        self._counted, normal = target.counted, ndtri((np.arange(200) + 0.5) / 200)
         self.marginals = Marginals(dense, centre[dense, None] + sd[dense, None] * normal)
-        self.skew, self._shared = Skew(np.zeros(space.dim)), space.shared
+        self.skew, self._shared = Skew(np.zeros(target.dim)), target.shared
         centre, sd = centre.copy(), sd.copy()
         centre[dense], sd[dense] = 0, 1
         self._set(centre, sd, np.eye(len(dense)))
@@ -113,11 +113,11 @@ class MassMatrix:
         self._moments = np.zeros((q.dim, MOMENTS))
 
 
-def _of_smallest_sites(space: Space) -> np.ndarray:
+def _of_smallest_sites(target: Target) -> np.ndarray:
     """Among many globals, those are the hyperparameters."""
-    sizes = [site.size for site in space.layout]
-    ranked = np.argsort(np.repeat(sizes, sizes)[space.watched], kind="stable")
-    return space.watched[np.sort(ranked[:_MOST_DENSE])]
+    sizes = [site.size for site in target.layout]
+    ranked = np.argsort(np.repeat(sizes, sizes)[target.watched], kind="stable")
+    return target.watched[np.sort(ranked[:_MOST_DENSE])]
 
 
 def _power(

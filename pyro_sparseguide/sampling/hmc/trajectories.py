@@ -14,7 +14,7 @@ from ...graph.runtime.lanes import LANES
 from ...graph.runtime.simd import aligned, load, store, transposed
 from ...linalg.jit import bare_kernel
 from ..reparam.layers import Layer
-from ..space import Space
+from ..target import Target
 from .mass import MassMatrix
 
 _NO_KICK = np.array([[1.0], [1.0], [0.0]])
@@ -44,17 +44,17 @@ class Trajectory(NamedTuple):
 
 
 class Dynamics:
-    def __init__(self, space: Space, layers: Sequence[Layer], mass: MassMatrix) -> None:
-        self.space, self.layers, self.mass = space, layers, mass
+    def __init__(self, target: Target, layers: Sequence[Layer], mass: MassMatrix) -> None:
+        self.target, self.layers, self.mass = target, layers, mass
         #: That of the changes of variables, at each point.
         work = mass.skew.work + sum(layer.work for layer in (mass.linear, *layers))
-        self.work = float(space.ranks.sum(work))
+        self.work = float(target.ranks.sum(work))
 
     def at(self, y: np.ndarray) -> State:
-        x, space = self._place(y), self.space
+        x, target = self._place(y), self.target
         volume = sum(layer.log_volume() for layer in (self.mass.linear, *self.layers))
         volume += self.mass.skew.log_volume(y)
-        value = space.ranks.sum(space.density.value(transposed(x)) + volume)
+        value = target.ranks.sum(target.density.value(transposed(x)) + volume)
         value += self.mass.marginals.log_volume()
         return State(y, x, np.where(np.isfinite(value), value, -np.inf))
 
@@ -66,10 +66,10 @@ class Dynamics:
         return self.at(y)._replace(points=np.array(points, order="C"))
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
-        gradient = transposed(self.space.density.gradient(transposed(self._place(y))))
+        gradient = transposed(self.target.density.gradient(transposed(self._place(y))))
         for layer in self.layers[::-1]:
             layer.pull(gradient)
-        self.space.complete(gradient.T)
+        self.target.complete(gradient.T)
         self.mass.marginals.pull(gradient)
         self.mass.linear.pull(gradient)
         self.mass.skew.pull(y, gradient)
@@ -84,7 +84,7 @@ class Dynamics:
             _leap(y, p, self.gradient(y), whole)
         last = y.copy(), self.gradient(y)
         _leap(y, p, last[1], half)
-        end, square = self.at(y), self.space.square
+        end, square = self.at(y), self.target.square
         error = (square(p.T) - square(momentum.T)) / 2 + start.value - end.value
         return Trajectory(end, p, np.where(np.isnan(error), np.inf, error), last)
 
@@ -92,7 +92,7 @@ class Dynamics:
         return [self.mass.linear, self.mass.marginals, *self.layers]
 
     def _place(self, y: np.ndarray) -> np.ndarray:
-        self.space.charge(y.shape[1], self.work)
+        self.target.charge(y.shape[1], self.work)
         x = aligned(*y.shape)
         self.mass.skew.place(y, x)
         for layer in self._layers():

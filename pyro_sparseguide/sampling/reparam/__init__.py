@@ -1,5 +1,5 @@
 """Changes of variables under which the posterior is close to standard normal.
 
-In: a ``Space`` and some draws. Out: a list of layers, each exact however poor. Read ``layers.py``
+In: a ``Target`` and some draws. Out: a list of layers, each exact however poor. Read ``layers.py``
 first, and then ``conditional.py``, which straightens funnels.
 """

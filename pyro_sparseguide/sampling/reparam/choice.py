@@ -4,7 +4,7 @@ import numpy as np
 
 from ...graph.runtime.lanes import LANES
 from ...graph.runtime.simd import transposed
-from ..space import Space
+from ..target import Target
 from .conditional import Conditional
 from .expansion import LOWER, MAPPED, SCALE, TooLarge, expand
 from .roles import depths, find_scales, forwards
@@ -19,12 +19,12 @@ _FAR = 2.0  # times their spread, out to which the Gaussian must be proper
 Straightener = Conditional | Spectral
 
 
-def whitened_work(space: Space) -> float:
+def whitened_work(target: Target) -> float:
     """That of one gradient, in the space that the fitted Gaussian whitens."""
-    return space.work + 2 * float(space.ranks.sum(space.gaussian.pattern.nnz))
+    return target.work + 2 * float(target.ranks.sum(target.gaussian.pattern.nnz))
 
 
-def conditional_layers(space: Space, draws: np.ndarray, most: float) -> list[Straightener]:
+def conditional_layers(target: Target, draws: np.ndarray, most: float) -> list[Straightener]:
     """Empty if there are no scales, or if the conditional Gaussian is too dear.
 
     Scales that are themselves locals get a layer of their own, above that of the other latents.
@@ -32,49 +32,49 @@ def conditional_layers(space: Space, draws: np.ndarray, most: float) -> list[Str
     :param draws: a row for each of a multiple of ``LANES``, from the posterior or near it.
     :param most: the work that it may take at each point.
     """
-    tape, layers = space.tape, list[Straightener]()
+    tape, layers = target.tape, list[Straightener]()
     if tape is not None and (room := int(_MOST_VALUES / tape.size / LANES) * LANES):
-        assert space.graph is not None
-        depth = depths(np.diff(space.graph.indptr), space.layout)
-        scales = find_scales(tape, np.pad(depth, (0, tape.ops[0].size - space.dim)))[: space.dim]
-        if dense := spectral_layers(space, scales, most):
+        assert target.graph is not None
+        depth = depths(np.diff(target.graph.indptr), target.layout)
+        scales = find_scales(tape, np.pad(depth, (0, tape.ops[0].size - target.dim)))[: target.dim]
+        if dense := spectral_layers(target, scales, most):
             return [*dense]
-        local = np.ones(space.dim, bool)
-        local[space.watched] = False
+        local = np.ones(target.dim, bool)
+        local[target.watched] = False
         lower, upper = ~scales, scales & local
-        lower[space.shared] = False
+        lower[target.shared] = False
         if upper.any():  # with the means that only they are drawn around
-            upper |= lower & ~local & (space.graph @ upper) & ~(space.graph @ (lower & local))
+            upper |= lower & ~local & (target.graph @ upper) & ~(target.graph @ (lower & local))
             lower &= ~upper
         if scales.any():
-            layers = _build(space, draws[:room], lower, upper, most)
+            layers = _build(target, draws[:room], lower, upper, most)
         if scales.any() and not layers and (lower & local).any() and (lower & ~local).any():
-            layers = _build(space, draws[:room], lower & local, upper & local, most)
-    return [] if space.ranks.max(not layers) else layers
+            layers = _build(target, draws[:room], lower & local, upper & local, most)
+    return [] if target.ranks.max(not layers) else layers
 
 
 def _build(
-    space: Space, draws: np.ndarray, lower: np.ndarray, upper: np.ndarray, most: float
+    target: Target, draws: np.ndarray, lower: np.ndarray, upper: np.ndarray, most: float
 ) -> list[Straightener]:
     x = transposed(draws)
-    bottom = _layer(space, draws, np.where(lower, MAPPED, SCALE), most, None)
+    bottom = _layer(target, draws, np.where(lower, MAPPED, SCALE), most, None)
     if bottom is None or not upper.any():
         return [bottom] if bottom else []
     bottom.locate(x)
     bottom.place(x)
-    gradient = transposed(space.density.gradient(draws))
+    gradient = transposed(target.density.gradient(draws))
     bottom.pull(gradient)
-    top = _layer(space, draws, np.select([lower, upper], [LOWER, MAPPED], SCALE), most, gradient)
+    top = _layer(target, draws, np.select([lower, upper], [LOWER, MAPPED], SCALE), most, gradient)
     return [top, bottom] if top else [bottom]
 
 
 def _layer(
-    space: Space, draws: np.ndarray, roles: np.ndarray, most: float, gradient: np.ndarray | None
+    target: Target, draws: np.ndarray, roles: np.ndarray, most: float, gradient: np.ndarray | None
 ) -> Conditional | None:
     """:param gradient: at the draws, with the lower layer integrated out, if there is one."""
-    tape, mapped, mean = space.tape, np.flatnonzero(roles == MAPPED), draws.mean(0)
-    assert tape is not None and space.graph is not None
-    roles, whole = roles.astype(np.int8), space.density.whole(draws)
+    tape, mapped, mean = target.tape, np.flatnonzero(roles == MAPPED), draws.mean(0)
+    assert tape is not None and target.graph is not None
+    roles, whole = roles.astype(np.int8), target.density.whole(draws)
     kinds, centre = forwards(tape, roles, np.bitwise_or), whole.mean(0)
     scaled = terms_of(tape, kinds == MAPPED | SCALE)
     if len(scaled.ops) == 1:
@@ -89,7 +89,7 @@ def _layer(
             form = expand(swept, roles, near, concave, most)
             if gradient is None and not concave:
                 rest = terms_of(tape, kinds == MAPPED)
-                form = form.plus(*mean_taylor_terms(rest, space.graph, mapped, whole, most))
+                form = form.plus(*mean_taylor_terms(rest, target.graph, mapped, whole, most))
             layer = Conditional(form, mapped, mean, most)
         except TooLarge:
             return None

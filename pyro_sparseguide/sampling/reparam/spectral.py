@@ -9,7 +9,7 @@ import scipy.linalg
 
 from ...graph.density import CompiledDensity
 from ...graph.runtime.dense_products import dense_product
-from ..space import Space
+from ..target import Target
 
 _LEAST, _MOST = 128, 2048  # latents: fewer can be factorised at every point, and more not even once
 _MOST_SCALES, _MOST_GIVEN = 4, 64  # each scale costs a Hessian, and no basis suits many
@@ -90,26 +90,26 @@ class Spectral:
         self._mean = self._line * self._strength / self._precision
 
 
-def spectral_layers(space: Space, scales: np.ndarray, most: float) -> list[Spectral]:
+def spectral_layers(target: Target, scales: np.ndarray, most: float) -> list[Spectral]:
     """One for the large sites of a dense model, unless ``most`` would pay for their factor.
 
     :param scales: a mask of the coordinates that multiply others.
     """
-    q, density = space.gaussian, space.density.density
-    large = np.concatenate([np.full(site.size, site.size > _MOST_GIVEN) for site in space.layout])
+    q, density = target.gaussian, target.density.density
+    large = np.concatenate([np.full(site.size, site.size > _MOST_GIVEN) for site in target.layout])
     mapped, given = np.flatnonzero(large & ~scales), np.flatnonzero(~large | scales)
     count, few = len(mapped), 0 < scales.sum() <= _MOST_SCALES and len(given) <= _MOST_GIVEN
     dense = _LEAST <= count <= _MOST and q.pattern.nnz > _DENSE * count**2 and count**3 / 2 > most
-    if not (few and dense and space.ranks.size == 1 and isinstance(density, CompiledDensity)):
+    if not (few and dense and target.ranks.size == 1 and isinstance(density, CompiledDensity)):
         return []
     try:
-        return [_expanded(space, density, mapped, given, np.flatnonzero(scales[given]))]
+        return [_expanded(target, density, mapped, given, np.flatnonzero(scales[given]))]
     except (ValueError, RuntimeError):  # the Hessian is not definite or finite, or torch has none
         return []
 
 
 def _expanded(
-    space: Space,
+    target: Target,
     density: CompiledDensity,
     mapped: np.ndarray,
     given: np.ndarray,
@@ -122,14 +122,14 @@ def _expanded(
 
     def curvature(point: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         units = np.eye(density.dim)[coordinates]
-        space.charge(len(units))
-        products = density.hessian_products(space.density.whole(point[None]), units)
+        target.charge(len(units))
+        products = density.hessian_products(target.density.whole(point[None]), units)
         return -np.array([rows[0, mapped] for _, rows in products])
 
-    loc = space.gaussian.loc.copy()
+    loc = target.gaussian.loc.copy()
     factor = scipy.linalg.cho_factor(curvature(loc, mapped))
     for _ in range(_NEWTON_STEPS):
-        loc[mapped] += scipy.linalg.cho_solve(factor, space.density.gradient(loc[None])[0, mapped])
+        loc[mapped] += scipy.linalg.cho_solve(factor, target.density.gradient(loc[None])[0, mapped])
     precision, changes = curvature(loc, mapped), {}
     drifts = -scipy.linalg.cho_solve(scipy.linalg.cho_factor(precision), curvature(loc, given).T)
     for k in scales.tolist():
@@ -137,4 +137,4 @@ def _expanded(
         moved[given[k]] += _STEP
         moved[mapped] += _STEP * drifts[:, k]
         changes[k] = (curvature(moved, mapped) - precision) / _STEP
-    return Spectral(mapped, given, loc, drifts, precision, changes, space.gaussian.sd[given])
+    return Spectral(mapped, given, loc, drifts, precision, changes, target.gaussian.sd[given])

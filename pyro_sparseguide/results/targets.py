@@ -9,7 +9,7 @@ from ..distributed.ranks import Ranks
 from ..graph.density import CompiledDensity
 from ..model.layout import Layout
 from ..model.selection import select_sites
-from ..sampling.space import Space
+from ..sampling.target import Target
 from ..structure.interactions import Interactions
 from ..structure.sparsity import Sparsity
 from .record import FitRecord
@@ -17,12 +17,12 @@ from .record import FitRecord
 _MOST_WATCHED = 200  # coordinates; measuring the precision of more would cost more than the run
 
 
-def open_space(
+def open_target(
     record: FitRecord,
     seed: int,
     ranks: Ranks | None = None,
     with_graph: bool | Interactions = False,
-) -> Space:
+) -> Target:
     """
     :param ranks: those that the fit was spread over, if it still is.
     :param with_graph: whether chains will be run; the model's interactions, if known.
@@ -36,7 +36,7 @@ def open_space(
         found = bound.traced.interactions() if with_graph is True else with_graph
         graph = found.graph if found.complete else None
     watched = watched_coordinates(bound.layout, record.sparsity)
-    return Space(density, q, bound.layout, watched, graph, seed, ranks or Ranks())
+    return Target(density, q, bound.layout, watched, graph, seed, ranks or Ranks())
 
 
 def watched_coordinates(layout: Layout, sparsity: Sparsity) -> np.ndarray:

@@ -15,7 +15,7 @@ _CALL_WORK = 100_000  # Python's overhead for one batch, in the units of ``Densi
 _VECTOR_WORK = 10  # for each coordinate: noise, copies and the integrator
 
 
-class Space:
+class Target:
     """Every method gives the same answer on all ranks, apart from each rank's own coordinates.
 
     Arrays have a row for each point.
