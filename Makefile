@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: example test test-slow benchmark benchmark-all
+.PHONY: example test test-slow test-seeds benchmark benchmark-all
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/glmm.py epilepsy1
@@ -17,6 +17,10 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test $(VENV)/.benchmarks
 	$(BIN)/pytest -q -n 2 -m slow
+
+# `make test` is seed 0. No tolerance may depend on that.
+test-seeds: $(VENV)/.test
+	for seed in 0 1 2 3 4; do $(BIN)/pytest -q -n 2 --dist loadfile --seed $$seed || exit; done
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.compare
