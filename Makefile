@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH ?= torch==2.13.0
+OLDEST ?= .venv-oldest
 BIN := $(VENV)/bin
 
-.PHONY: example test test-slow test-seeds benchmark benchmark-all
+.PHONY: example test test-slow test-seeds test-oldest benchmark benchmark-all
 
 example: $(VENV)/.examples
 	$(BIN)/python examples/glmm.py epilepsy1
@@ -22,6 +23,9 @@ test-slow: $(VENV)/.test $(VENV)/.benchmarks
 test-seeds: $(VENV)/.test
 	for seed in 0 1 2 3 4; do $(BIN)/pytest -q -n 2 --dist loadfile --seed $$seed || exit; done
 
+test-oldest: $(OLDEST)/.test
+	$(OLDEST)/bin/pytest -q -n 2 --dist loadfile
+
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.compare
 	$(BIN)/python -m benchmarks.latency
@@ -35,4 +39,11 @@ $(VENV)/.examples $(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: setup.cfg
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet "$(TORCH)"
 	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
+
+# Each `name>=version` of setup.cfg becomes `name==version`. On Linux this torch takes about 5 GB.
+$(OLDEST)/.test: setup.cfg
+	$(PYTHON) -m venv --clear $(OLDEST)
+	sed -n 's/^  *\([A-Za-z0-9_.-]*\) *>= *\([0-9.]*\).*/\1==\2/p' setup.cfg | sort -u > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/pip install --quiet --no-compile --requirement $(OLDEST)/pins.txt --editable ".[test]"
 	touch $@
