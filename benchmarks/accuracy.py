@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks import models, posteriordb
+from benchmarks import models
 from benchmarks.common import global_sites, print_table, use_one_core
+from benchmarks.models import posteriordb
 from benchmarks.reference import Quantiles, reference
 from pyro_sparseguide import fit
 

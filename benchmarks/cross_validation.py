@@ -12,7 +12,7 @@ import pyro.distributions as dist
 import torch
 
 from benchmarks.common import print_table, use_one_core
-from benchmarks.leave_out_models import intercepts, local_level
+from benchmarks.models.leave_out_models import intercepts, local_level
 from pyro_sparseguide import fit
 
 FOLDS, CHECKED_SETS = 10, 20

@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from benchmarks import models, r_peers, simulated
+from benchmarks import models
 from benchmarks.common import print_table, timed, use_one_core
+from benchmarks.models import simulated
+from benchmarks.peers import r_peers
 from pyro_sparseguide import fit
 
 CASES = {
@@ -44,7 +46,7 @@ def load(name: str) -> tuple[Callable, tuple, pd.DataFrame, list[str]]:
 def gpboost(python: str, table: pd.DataFrame) -> tuple[float, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(file := Path(folder, "data.csv"), index=False)
-        script = Path(__file__).with_name("gpboost_peer.py")
+        script = Path(__file__).parent / "peers" / "gpboost_peer.py"
         printed = subprocess.check_output([python, "-P", script, file], text=True)
     seconds, *sds = map(float, printed.splitlines()[-1].split())
     return seconds, np.array(sds)

@@ -6,8 +6,8 @@ import warnings
 
 import torch
 
-from benchmarks import simulated
 from benchmarks.common import in_new_process, peak_mib, print_table
+from benchmarks.models import simulated
 from pyro_sparseguide import fit
 from pyro_sparseguide.fitting import entry
 

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import cg
 from scipy.special import expit, log_expit, logsumexp, softmax
 from torch import Tensor
 
-from benchmarks import simulated
+from benchmarks.models import simulated
 from pyro_sparseguide.distributions import RandomWalk
 
 LEVELS = np.array([0.05, 0.5, 0.95])

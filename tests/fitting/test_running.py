@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from benchmarks import simulated
+from benchmarks.models import simulated
 from pyro_sparseguide import fit
 from pyro_sparseguide.errors import ConvergenceWarning
 from pyro_sparseguide.variational.objective import Objective

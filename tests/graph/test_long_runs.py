@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 
-from benchmarks import loop_models
+from benchmarks.models import loop_models
 from pyro_sparseguide import fit
 from pyro_sparseguide.model import long_runs
 from pyro_sparseguide.model.density import tracing

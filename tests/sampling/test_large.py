@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from benchmarks import large_models, simulated
+from benchmarks import large_models
 from benchmarks.large_accuracy import errors
+from benchmarks.models import simulated
 from pyro_sparseguide import AutoSparseGaussian, fit, load
 from pyro_sparseguide.linalg.ordering import fill_reducing_order
 from pyro_sparseguide.linalg.symbolic import exact_pattern

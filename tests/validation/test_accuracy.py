@@ -9,7 +9,7 @@ from pyro import poutine
 from scipy import stats
 from scipy.special import gammaln, voigt_profile
 
-from benchmarks.leave_out_models import intercepts, local_level
+from benchmarks.models.leave_out_models import intercepts, local_level
 from pyro_sparseguide import fit
 from pyro_sparseguide.errors import AccuracyWarning
 

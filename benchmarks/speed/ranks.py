@@ -14,8 +14,8 @@ from unittest import mock
 import torch
 import torch.distributed as distributed
 
-from benchmarks import simulated
 from benchmarks.common import print_table, use_one_core
+from benchmarks.models import simulated
 from pyro_sparseguide import fit
 
 SIZES, SEEDS = (20_000, 200_000), 7

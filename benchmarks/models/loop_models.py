@@ -8,7 +8,7 @@ import pyro.distributions as dist
 import torch
 from torch import Tensor
 
-from benchmarks import simulated
+from benchmarks.models import simulated
 from examples import stochastic_volatility
 from pyro_sparseguide.distributions import AutoRegressive
 

@@ -9,8 +9,9 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoDiagonalNormal, AutoMultivariateNormal, AutoNormal
 from pyro.infer.autoguide import init_to_feasible as at_zero
 
-from benchmarks import models, simulated
+from benchmarks import models
 from benchmarks.common import print_table, timed, use_one_core
+from benchmarks.models import simulated
 from pyro_sparseguide import Adadelta, AutoSparseGaussian, TraceSTL_ELBO, fit
 
 MOST_UPDATES = 1e10  # of factor entries, which caps the dense baseline's steps

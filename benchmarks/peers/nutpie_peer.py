@@ -18,7 +18,7 @@ def nutpie(name: str, seed: int = 0) -> tuple[float, dict[str, np.ndarray]]:
     from nutpie import sample
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    from benchmarks import numpyro_models
+    from benchmarks.peers import numpyro_models
 
     model, args = numpyro_models.load(name)
     jax.clear_caches()  # so that a second call pays for compilation as the first did

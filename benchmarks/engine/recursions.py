@@ -11,8 +11,9 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from benchmarks import loop_models, models
+from benchmarks import models
 from benchmarks.common import in_new_process, print_table, timed, use_one_core
+from benchmarks.models import loop_models
 from pyro_sparseguide import fit
 
 OWN = ("garch", "smoothing")
@@ -45,7 +46,7 @@ def nuts(name: str) -> tuple[float, dict[str, np.ndarray]]:
     import jax
     from numpyro.infer import MCMC, NUTS
 
-    from benchmarks import numpyro_recursions
+    from benchmarks.peers import numpyro_recursions
 
     (data,) = load(name)[1]
     data = jax.tree.map(lambda x: x.numpy() if torch.is_tensor(x) else x, data)

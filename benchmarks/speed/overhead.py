@@ -22,7 +22,7 @@ from benchmarks.common import print_table, use_one_core
 from examples import neural_network
 from pyro_sparseguide import AutoSparseGaussian, NaturalSVI, fit
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 load = cache(models.load)
 Turns = list[Callable]
 

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from benchmarks import models, peers
 from benchmarks.common import FIGURES, global_sites, print_table, timed, use_one_core, worst_error
-from benchmarks.nutpie_peer import nutpie
+from benchmarks.peers.nutpie_peer import nutpie
 from benchmarks.reference import LEVELS, quantiles_of
 from pyro_sparseguide import fit
 from pyro_sparseguide.sampling.diagnostics.mixing import mixing

@@ -12,8 +12,9 @@ from functools import partial
 import numba
 import numpy as np
 
-from benchmarks import loop_models, models
+from benchmarks import models
 from benchmarks.common import print_table, use_one_core
+from benchmarks.models import loop_models
 from pyro_sparseguide.model.density.log_joint import LogJoint
 from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre

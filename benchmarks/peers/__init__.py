@@ -13,7 +13,7 @@ import torch
 from pyro.infer import SVI, Trace_ELBO, autoguide
 
 from benchmarks import models
-from benchmarks.r_peers import glmmtmb, glmmtmb_poisson
+from benchmarks.peers.r_peers import glmmtmb, glmmtmb_poisson
 
 __all__ = [
     "GUIDES",
@@ -50,7 +50,7 @@ def run_nuts(
     import jax
     from numpyro.infer import MCMC, NUTS
 
-    from benchmarks import numpyro_models
+    from benchmarks.peers import numpyro_models
 
     model, args = numpyro_models.load(name)
     jax.clear_caches()  # so that a second call pays for compilation as the first did

@@ -6,8 +6,8 @@ import warnings
 import pyro
 from pyro import poutine
 
-from benchmarks import loop_models
 from benchmarks.common import in_new_process, peak_mib, print_table, timed, use_one_core
+from benchmarks.models import loop_models
 from pyro_sparseguide import fit
 
 NAMES = ("gbp", "dem", "missing", "coupled", "groups")

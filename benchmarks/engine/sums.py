@@ -15,9 +15,9 @@ import numpy as np
 import pyro
 import torch
 
-from benchmarks import sum_models
 from benchmarks.common import in_new_process, peak_mib, print_table, use_one_core
 from benchmarks.gallery import cases
+from benchmarks.models import sum_models
 from pyro_sparseguide import AutoSparseGaussian, fit
 from pyro_sparseguide.model.density import tracing
 from pyro_sparseguide.results.result import FitResult

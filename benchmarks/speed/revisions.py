@@ -12,11 +12,12 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from benchmarks import loop_models, recursions, simulated
+from benchmarks import recursions
 from benchmarks.common import peak_mib, print_table, timed, use_one_core
+from benchmarks.models import loop_models, simulated
 from pyro_sparseguide import fit
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 LARGE = ("poisson", "volatility")
 
 

@@ -11,8 +11,9 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 
-from benchmarks import models, peers, simulated
+from benchmarks import models, peers
 from benchmarks.common import FIGURES, in_new_process, peak_mib, print_table, timed
+from benchmarks.models import simulated
 from pyro_sparseguide import fit
 
 KINDS = ("poisson", "volatility")
