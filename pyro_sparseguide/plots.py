@@ -19,8 +19,8 @@ from scipy.special import ndtr
 from .model.layout import Site
 from .model.marginals import is_normal
 from .model.selection import labels, select_sites
+from .results.corrected import CorrectedLaw, Law
 from .results.draws import Draws
-from .results.laws import CorrectedLaw, Law
 from .results.result import FitResult, record_of
 from .structure.factor import sparsity_of
 from .validation.comparison import rank

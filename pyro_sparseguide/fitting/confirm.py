@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from ..distributed.shared_sites import failing_together
 from ..graph.coordinates.change import to_model
-from ..model.checks.replay import CATCHES
-from ..model.checks.review import Findings, draws_wanted, review
+from ..model.checks.at_answer.replay import CATCHES
+from ..model.checks.at_answer.review import Findings, draws_wanted, review
 from ..progress import interruptible
 from ..variational.choice import INTERRUPTED
 from ..variational.schedule.natural import UNSETTLED

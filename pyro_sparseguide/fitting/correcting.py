@@ -6,8 +6,8 @@ import numpy as np
 
 from ..graph.coordinates.change import to_model
 from ..linalg.gaussian import Gaussian
-from ..model.checks.replay import describe_noise
-from ..model.checks.review import draws_wanted
+from ..model.checks.at_answer.replay import describe_noise
+from ..model.checks.at_answer.review import draws_wanted
 from ..model.selection import select_names
 from ..progress import interruptible, progress
 from ..results.record import FitRecord

@@ -12,7 +12,7 @@ from ..guide.baselines import BASELINES
 from ..guide.sparse_gaussian import AutoSparseGaussian
 from ..model.bound import read_arguments
 from ..model.running import Call, store_restored_on_error
-from ..model.state.carried import Carried
+from ..model.state.checkpoints import MutableState
 from ..progress import interruptible
 from ..results.diagnosis import describe_doubt
 from ..results.record import FitRecord
@@ -86,7 +86,7 @@ def fit(
 
 def _run_stages(request: Request) -> FitRecord:
     with seeded(request.seed), store_restored_on_error(), torch.inference_mode(False):
-        before = Carried(*request.call.parts).mark()
+        before = MutableState(*request.call.parts).checkpoint()
         try:
             return correct_fit(hand_over(find_confirmed_gaussian(study_model(request))))
         except BaseException:

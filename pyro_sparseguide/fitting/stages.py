@@ -11,9 +11,9 @@ from ..model.bound import BoundModel
 from ..model.density.log_joint import LogJoint
 from ..model.density.tracing import TracedModel
 from ..model.prototype import Prototype
-from ..model.state.carried import Carried, Mark
+from ..model.state.buffers import settle_buffers
+from ..model.state.checkpoints import Checkpoint, MutableState
 from ..model.state.parameters import ReadParameters
-from ..model.state.settling import settle_buffers
 from ..progress import undoing
 from ..results.record import FitRecord
 from ..variational.multistart import Modes
@@ -29,7 +29,7 @@ class Study(NamedTuple):
     traced: TracedModel
     start: Start
     #: The model's buffers after its first run, which may have initialised them.
-    state: Mark
+    state: Checkpoint
 
 
 class Solution(NamedTuple):
@@ -55,7 +55,7 @@ def study_model(request: Request) -> Study:
         prototype = Prototype(request.call, adapter.options.init_loc_fn, None, True, reader)
         if request.trained:
             reader.keep_networks()
-        state = Carried(*request.call.parts).mark()
+        state = MutableState(*request.call.parts).checkpoint()
         _refuse_subsampled_latents(prototype)
         joint = LogJoint(prototype, shared_sites.prior_weights(prototype, shared, ranks))
     if shared and (common := shared_sites.common_factors(joint, shared, ranks)):
@@ -68,7 +68,7 @@ def trace_model(
     request: Request,
     adapter: Adapter,
     prototype: Prototype,
-    state: Mark,
+    state: Checkpoint,
     joint: LogJoint,
     obstacle: str = "",
 ) -> Study:

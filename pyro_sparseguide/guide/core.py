@@ -1,6 +1,7 @@
 """What a sparse guide knows beside its two parameters, and how those stand for a Gaussian."""
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -22,6 +23,7 @@ from ..progress import on_interrupt
 from ..structure.sparsity import Sparsity
 from ..upstream.of_pyro import plate_frames, store_prefix, stored_leaves
 from ..upstream.of_torch import own_parameters
+from .minibatch import Minibatch, check_separable
 from .setup import CallChecker, Options
 
 
@@ -34,6 +36,18 @@ class Shape:
     checker: CallChecker
     #: The sets of plates that are known to be fit for subsampling.
     separable: set[frozenset] = field(default_factory=set)
+
+    def minibatch(self, plates: Mapping[str, Any]) -> Minibatch:
+        """The part of the guide that these subsampled plates choose, if it can stand alone."""
+        if self.sparsity.change:
+            raise ValueError(
+                f"Plate {next(iter(plates))!r} cannot be subsampled, because it was not when the "
+                "guide was built. Use the whole plate, or build a new guide."
+            )
+        if frozenset(plates) not in self.separable:
+            check_separable(self.layout, self.sparsity.pattern, plates)
+            self.separable.add(frozenset(plates))
+        return Minibatch(self.layout, self.sparsity.pattern, plates)
 
 
 @dataclass

@@ -8,12 +8,24 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pyro
 import torch
+from pyro import poutine
 
 from ..errors import name_sites
 from ..linalg.pattern import Pattern
 from ..model.layout import Layout
+from ..model.running import Call
 from ..structure.sparsity import sites_of
+
+
+def created_plates(guide: Any, call: Call) -> list:
+    """What the guide's ``create_plates`` gives for a call, unseen by outer handlers."""
+    if guide.create_plates is None:
+        return []
+    with poutine.block():
+        created = guide.create_plates(*call.args, **call.kwargs)
+    return [created] if isinstance(created, pyro.plate) else list(created)
 
 
 def is_subsampled(plate: Any) -> bool:

@@ -6,23 +6,21 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyro
 import torch
-from pyro import poutine
 
 from ..errors import name_sites
-from ..model.checks.dense_blocks import explain_block
+from ..model.checks.at_trace.dense_blocks import explain_block
 from ..model.density.log_joint import LogJoint
 from ..model.density.tracing import TracedModel, plate_interactions
 from ..model.layout import Layout
 from ..model.prototype import Prototype, init_to_centre, init_where_fitting, without_blocks
 from ..model.running import Call, sample_sites, store_restored_on_error
-from ..model.state.carried import buffers_kept
+from ..model.state.checkpoints import buffers_kept
 from ..seeds import seeded
 from ..structure.factor import Structure, read_structure, sparsity_of
 from ..structure.interactions import Interactions
 from ..structure.sparsity import DEFAULT_MAX_NNZ, Sparsity, build_sparsity
-from .minibatch import check_separable, elimination_stages, is_subsampled
+from .minibatch import check_separable, created_plates, elimination_stages, is_subsampled
 
 
 class Options(NamedTuple):
@@ -121,12 +119,7 @@ def choose_sparsity(
 
 def subsampled_plates(guide: Any, prototype: Prototype) -> set[str]:
     """The plates over latents that the model or ``create_plates`` subsamples."""
-    owner = guide if guide.master is None else guide.master()
-    created: Any = []
-    if owner.create_plates is not None:
-        with poutine.block():
-            created = owner.create_plates(*prototype.given.args, **prototype.given.kwargs)
-        created = [created] if isinstance(created, pyro.plate) else list(created)
+    created = created_plates(guide if guide.master is None else guide.master(), prototype.given)
     for node in prototype.latents:
         for frame in node["cond_indep_stack"]:
             if frame.name not in prototype.subsampled:

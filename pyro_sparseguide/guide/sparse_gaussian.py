@@ -31,7 +31,7 @@ from ..structure.factor import Structure, check_structure_type, sparsity_of
 from ..structure.sparsity import DEFAULT_MAX_NNZ, Sparsity
 from .core import GuideCore, Shape, claim_names
 from .forecasting import as_trained, restore_time_sites
-from .minibatch import Minibatch, check_separable, is_subsampled
+from .minibatch import is_subsampled
 from .setup import Options, set_up
 
 
@@ -190,21 +190,13 @@ class AutoSparseGaussian(AutoContinuous):
             for site, piece in self._layout.split(self.sample_latent()):
                 yield site, _unflatten(site, piece, site.free_shape)
             return
-        if self._core.change:
-            raise ValueError(
-                f"Plate {next(iter(chosen))!r} cannot be subsampled, because it was not when the "
-                "guide was built. Use the whole plate, or build a new guide."
-            )
         if torch.jit.is_tracing():
             raise NotImplementedError(
                 f"A Jit ELBO would freeze one subsample of plate {next(iter(chosen))!r}. Use the "
                 "ELBO without Jit when groups that carry latents are subsampled."
             )
-        loc, pattern, values = self._core.factors(self)
-        if frozenset(chosen) not in self._core.shape.separable:
-            check_separable(self._layout, pattern, chosen)
-            self._core.shape.separable.add(frozenset(chosen))
-        batch = Minibatch(self._layout, pattern, chosen)
+        loc, _, values = self._core.factors(self)
+        batch = self._core.shape.minibatch(chosen)
         weights = torch.from_numpy(batch.weights).to(loc)
         marginal = SparseMultivariateNormal.from_entries(
             loc[batch.coordinates], batch.pattern, values[batch.entries], weights

@@ -15,8 +15,8 @@ from ..graph.coordinates.change import CoordinateChange
 from ..graph.density import Conditioned
 from ..seeds import exclusive, seeded
 from ..upstream.of_pyro import private_store, stored_entries
-from .checks.agreement import check_unchanged
-from .checks.sites import draw
+from .checks.at_start.latents import draw
+from .checks.at_trace.agreement import check_unchanged
 from .density.log_joint import LogJoint
 from .density.observations import (
     Observations,
@@ -30,13 +30,13 @@ from .density.terms import unwrap
 from .density.tracing import TracedModel
 from .layout import Layout
 from .predict.batched import Tensors, over_draws
-from .predict.readings import computed_sites, predicted
-from .predict.rows import Rows, check_sizes
-from .predict.wide import WideRun
+from .predict.float64 import Float64Run
+from .predict.new_rows import Rows, check_sizes
+from .predict.sites import computed_sites, predicted
 from .prototype import Prototype, init_where_fitting
-from .running import Call, Substitute
+from .running import Call, Substitute, plate_nesting
 from .state.parameters import ReadParameters, holding
-from .state.surroundings import Surroundings, detached_copy
+from .state.snapshot import Snapshot, detached_copy
 
 #: Gives that many unconstrained draws.
 Source = Callable[[int], np.ndarray]
@@ -58,13 +58,13 @@ class BoundModel:
     traced: TracedModel | None = field(default=None, repr=False)
     #: For a fit loaded without data, what its file says of their shapes.
     outline: Any = None
-    surroundings: Surroundings | None = field(default=None, repr=False)
+    snapshot: Snapshot | None = field(default=None, repr=False)
 
     def keep(self) -> None:
         """From now on, run the model on its data and weights as they are at this moment."""
-        self.surroundings = Surroundings(self.model, self.data)
+        self.snapshot = Snapshot(self.model, self.data)
         if self.traced is not None:
-            self.traced.joint.surroundings = self.surroundings
+            self.traced.joint.snapshot = self.snapshot
 
     def density(self, change: CoordinateChange | None = None) -> Conditioned:
         """The log density of the latents, with the parameters at their fitted values.
@@ -81,7 +81,7 @@ class BoundModel:
                 self.layout.check_same(prototype.layout)
                 traced = TracedModel(LogJoint(prototype), seek=change is not None)
                 traced.density  # noqa: B018 - traced while the parameters are in place
-                traced.joint.surroundings = Surroundings(self.model, self.data)
+                traced.joint.snapshot = Snapshot(self.model, self.data)
             self.traced = traced
         elif self.traced.branches:
             check_unchanged(self.traced.joint)
@@ -179,7 +179,7 @@ class BoundModel:
         """:param kept: the sites that take the draws, if not all."""
         step = max(_BLOCK // self.layout.dim, 1)
         sizes = (min(step, count - start) for start in range(0, count, step))
-        run = WideRun(prototype, read, self.layout, self.layout.sites if kept is None else kept)
+        run = Float64Run(prototype, read, self.layout, self.layout.sites if kept is None else kept)
         return over_draws(run, (run.constrain(source(size)) for size in sizes), count)
 
     @contextmanager
@@ -209,7 +209,7 @@ class BoundModel:
         """Each parameter's tensor with its fitted value. One that was frozen may have none."""
         for name, leaf in leaves.items():
             known = self.params[name][0].shape if name in self.params else None
-            constant = not leaf.requires_grad or self.surroundings and self.surroundings.holds(leaf)
+            constant = not leaf.requires_grad or self.snapshot and self.snapshot.holds(leaf)
             if known != leaf.shape and (known is not None or not constant):
                 raise ValueError(
                     f"The model does not match the fit: its parameter {name!r} is new or has "
@@ -219,14 +219,14 @@ class BoundModel:
         return [(leaves[n], self.params[n][0].to(leaves[n].dtype, copy=True)) for n in names]
 
     def _restored(self, given: Any = None) -> Any:
-        if self.surroundings and given:
-            return self.surroundings.modules_restored(self.model, given)
-        return self.surroundings.restored() if self.surroundings else nullcontext()
+        if self.snapshot and given:
+            return self.snapshot.modules_restored(self.model, given)
+        return self.snapshot.restored() if self.snapshot else nullcontext()
 
     def __getstate__(self) -> dict[str, Any]:
         with self._restored():
             data = detached_copy(self.data)
-        return self.__dict__ | {"data": data, "traced": None, "surroundings": None}
+        return self.__dict__ | {"data": data, "traced": None, "snapshot": None}
 
 
 def read_arguments(args: Any, kwargs: Any) -> tuple[tuple, dict[str, Any]]:
@@ -246,7 +246,8 @@ def _vary_with_states(prototype: Prototype, names: Sequence[str]) -> list[str]:
         return []
     before = prototype.trace.nodes
     values = Substitute({name: before[name]["value"] for name in prototype.layout.sites})
-    after = prototype.call.run(values, poutine.enum(first_available_dim=-1 - prototype.nesting))
+    first = -1 - plate_nesting(prototype.trace)
+    after = prototype.call.run(values, poutine.enum(first_available_dim=first))
     return [
         name for name in names if after.nodes[name]["value"].shape != before[name]["value"].shape
     ]

@@ -14,7 +14,7 @@ from torch.distributions import biject_to, constraints, transform_to
 
 from ..errors import name_sites
 from ..upstream.of_pyro import is_custom_start, mark_custom_start, validation
-from .checks import sites as checks
+from .checks.at_start import latents as checks
 from .density.terms import site_log_prob, support_of
 from .layout import Layout, Plate, Site
 from .long_runs import LoopLimit
@@ -111,12 +111,6 @@ class Prototype:
             else:
                 self.latents.append(site)
         self.layout, self.start = self._lay_out()
-
-    @property
-    def nesting(self) -> int:
-        """How many dimensions the plates take."""
-        frames = (f for site in sample_sites(self.trace) for f in site["cond_indep_stack"])
-        return max((-frame.dim for frame in frames if frame.vectorized), default=0)
 
     @property
     def unexpanded(self) -> set[str]:

@@ -131,6 +131,12 @@ def sample_sites(trace: Any) -> Iterator[dict[str, Any]]:
             yield site
 
 
+def plate_nesting(trace: Any) -> int:
+    """How many dimensions the plates take."""
+    frames = (frame for site in sample_sites(trace) for frame in site["cond_indep_stack"])
+    return max((-frame.dim for frame in frames if frame.vectorized), default=0)
+
+
 def tensors_in(thing: Any, depth: int = 6) -> Iterator[torch.Tensor]:
     """The tensors that a distribution, a constraint or a collection of arguments holds."""
     if isinstance(thing, torch.Tensor):

@@ -11,7 +11,7 @@ from ..sampling.driver.verdict import Cause, Doubt
 from ..sampling.weighted import WeightedDraws
 from ..structure.sparsity import Sparsity
 from ..variational.objective import Outcome
-from .laws import CorrectedLaw, GaussianLaw, Law
+from .corrected import CorrectedLaw, GaussianLaw, Law
 
 
 class FitRecord(NamedTuple):

@@ -12,12 +12,12 @@ from ..graph.compile.rolling import roll
 from ..graph.coordinates import chains as kinds
 from ..graph.coordinates.chains import Chains
 from ..graph.coordinates.change import CoordinateChange, Substitution
-from ..graph.coordinates.clues import may_hold_sums
 from ..graph.coordinates.composed import Composed
 from ..graph.coordinates.formulas import Formula
+from ..graph.coordinates.noncentring import non_centred
 from ..graph.coordinates.paths import Paths
 from ..graph.coordinates.rewriting import rewrite
-from ..graph.coordinates.standardising import standardised
+from ..graph.coordinates.screening import may_hold_sums
 from ..graph.density import CompiledDensity
 from ..graph.record.lower import Lowered
 from ..linalg.ordering import dense_rows, fill_reducing_order
@@ -93,7 +93,7 @@ def _substitute(
     if not len(chains.ends):
         return None
     if kind is kinds.recursions:
-        chains = standardised(paths, chains, eligible)
+        chains = non_centred(paths, chains, eligible)
     if kind is kinds.sums:
         chains = _along_the_links(lowered, paths, chains, dim, limit)
     with np.errstate(all="ignore"):

@@ -10,9 +10,9 @@ from pyro.optim import PyroOptim
 
 from ..errors import ConvergenceWarning, SparseGuideWarning, name_sites
 from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
-from ..model.checks.replay import STRETCH
+from ..model.checks.at_answer.replay import STRETCH
 from ..model.running import Call
-from ..model.state.carried import Carried
+from ..model.state.checkpoints import MutableState
 from ..model.state.store import are_stored
 from ..progress import on_interrupt
 from ..seeds import resolve_seed
@@ -40,7 +40,7 @@ class Run:
         self._rng = np.random.default_rng(resolve_seed(None))
         self._decks: dict[tuple[str, int], Deck] = {}
         self._watch = Watch(self._slots.loc(slice(None)), self._rng)
-        self._vectorising, self._carried = Vectorising(), Carried()
+        self._vectorising, self._carried = Vectorising(), MutableState()
         self._steps: Steady | Stream | None = None
         self._climb: Climb | None = None
         self._params: list[torch.Tensor] = []  # as the last steady step left them
@@ -53,7 +53,7 @@ class Run:
     def step(self, call: Call, optim: PyroOptim, own_optim: bool) -> float:
         self._count += 1
         if surveying := not self._count & (self._count - 1):  # ever more rarely
-            thorough, self._carried = self._carried.thorough, Carried(*call.parts)
+            thorough, self._carried = self._carried.thorough, MutableState(*call.parts)
             self._carried.thorough = thorough
         batch = self._batch(call, self._decks, self._carried)
         on_interrupt(lambda: batch.mark.rewind())
@@ -74,7 +74,7 @@ class Run:
 
     def nesting(self, call: Call) -> int | None:
         """The depth of the model's plates, if it has enumerated sites."""
-        batch = self._batch(call, {}, Carried())
+        batch = self._batch(call, {}, MutableState())
         batch.look(self._slots.loc(batch.coordinates), replace=False)
         return batch.nesting
 
@@ -107,7 +107,9 @@ class Run:
             )
             return math.nan
 
-    def _batch(self, call: Call, decks: dict[tuple[str, int], Deck], carried: Carried) -> Batch:
+    def _batch(
+        self, call: Call, decks: dict[tuple[str, int], Deck], carried: MutableState
+    ) -> Batch:
         seed = int(self._rng.integers(2**62))
         return Batch(call, self._guide, Subsamples(decks, self._rng), seed, carried)
 
@@ -131,7 +133,7 @@ class Run:
             return
         if sight.differences(look()):
             self._carried.thorough = True
-            batch.mark = self._carried.mark()
+            batch.mark = self._carried.checkpoint()
             if differing := look().differences(look()):
                 raise ValueError(
                     f"Two runs of the model within one step differ at {name_sites(differing)}, so "

@@ -8,12 +8,12 @@ import numpy as np
 
 from ..distributed.ranks import Ranks
 from ..graph.coordinates.change import to_model
-from ..model.checks.replay import STRETCH, find_caught, find_obstacle, run_at
+from ..model.checks.at_answer.replay import STRETCH, find_caught, find_obstacle, run_at
 from ..model.density.log_joint import LogJoint
 from ..model.density.tracing import TracedModel
 from ..model.prototype import Prototype, init_where_fitting
 from ..model.running import Call
-from ..model.state.dials import Dials
+from ..model.state.scalars import ScalarWatch
 from ..structure.interactions import Interactions
 from ..upstream.of_pyro import validates_by_default
 from ..variational.choice import natural_stepper, without_params
@@ -60,7 +60,7 @@ class Steady:
         if suspect is not None and (obstacle := find_obstacle(traced, run_at(joint, suspect))):
             traced = TracedModel(joint, obstacle)
         self._traced, self._rng = traced, np.random.default_rng(seed)
-        self._posted, self._inquiries, self._dials = False, _MOST_INQUIRIES, Dials(call)
+        self._posted, self._inquiries, self._dials = False, _MOST_INQUIRIES, ScalarWatch(call)
         found = _interactions(traced, slots)
         fits = found and (truncated or (q.pattern.locate(*found.graph.nonzero()) >= 0).all())
         parts = joint.names(), q.dim, slots.globals, slots.layout.logarithms()
@@ -91,7 +91,7 @@ class Steady:
             self._inquiries -= self._inquiries > 0
             if (caught := find_caught(traced, own(q.loc))) is not None:
                 return Audit(caught, False, [])
-        turned = self._dials.were_turned(call)
+        turned = self._dials.have_changed(call)
         if not (turned or (due or ending) and not self.trouble):
             return None
         pairs = _INQUIRY_PAIRS if turned else _POST_PAIRS * ending

@@ -13,7 +13,7 @@ from pyro.optim import Adam, PyroOptim
 from ..errors import SparseGuideWarning
 from ..guide.sparse_gaussian import AutoSparseGaussian, core_of
 from ..model.running import Call
-from ..model.state.carried import Carried, buffers_kept
+from ..model.state.checkpoints import MutableState, buffers_kept
 from ..progress import interruptible, on_interrupt
 from ..upstream.of_pyro import open_handlers, set_up_guide
 from .run import Run
@@ -97,7 +97,7 @@ class NaturalSVI:
 
     def _set_up(self, call: Call) -> None:
         if self.guide.prototype_trace is None:
-            on_interrupt(Carried(*call.parts).mark().rewind)
+            on_interrupt(MutableState(*call.parts).checkpoint().rewind)
             set_up_guide(self.guide, call.args, call.kwargs)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import torch
 from pyro import poutine
 from pyro.distributions import transforms
 
-from pyro_sparseguide.model.density import alike
+from pyro_sparseguide.model.density import grouping
 from tests.graph.test_branches import traced
 
 STEPS = 9
@@ -83,7 +83,7 @@ def loop(family, data):
 def both_ways(monkeypatch, family):
     data = [family(torch.randn(3) / 2, torch.tensor(1.0)).sample() for _ in range(STEPS)]
     together = traced(loop, family, data)
-    monkeypatch.setattr(alike, "_LEAST_ALIKE", STEPS + 1)
+    monkeypatch.setattr(grouping, "_LEAST_ALIKE", STEPS + 1)
     return together, traced(loop, family, data)
 
 

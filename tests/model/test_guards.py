@@ -11,8 +11,7 @@ from pyro import poutine
 
 from pyro_sparseguide import fit
 from pyro_sparseguide.errors import ConvergenceWarning
-from pyro_sparseguide.model.checks.flaws import describe_flaw
-from pyro_sparseguide.model.checks.smoothness import find_flaw
+from pyro_sparseguide.model.checks.at_answer.smoothness import describe_flaw, find_flaw
 from pyro_sparseguide.model.density.log_joint import LogJoint
 from pyro_sparseguide.model.density.tracing import TracedModel
 from pyro_sparseguide.model.prototype import Prototype, init_to_centre

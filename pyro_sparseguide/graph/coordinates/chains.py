@@ -7,8 +7,8 @@ import numpy as np
 
 from ..compile.factoring import LONG
 from ..tape import ID, Tape, spell
-from .clues import is_long_sum
 from .paths import Paths
+from .screening import is_long_sum
 
 SUMS = "the partial sums of a sum or a mean"
 

@@ -10,7 +10,7 @@ import torch
 
 from ..compile.rolling import roll
 from ..tape import ID, Ops, at, is_constant, spell
-from .clues import computed_operands
+from .screening import computed_operands
 
 _FUNCTIONS: dict[str, Callable[..., torch.Tensor]] = {
     **{name: getattr(torch, name) for name in "exp expm1 log log1p tanh sin cos sqrt abs".split()},

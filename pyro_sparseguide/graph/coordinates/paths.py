@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from ...linalg.jit import bare_kernel
 from ..compile.factoring import LONG
 from ..tape import ID, Op, Tape, is_constant, numbers, spell
-from .clues import computed_operands
-from .signs import Signs
+from .intervals import Intervals
+from .screening import computed_operands
 
 #: An edge's code. Those of an operand that is read twice add up to none of the first three.
 FIRST, SECOND, ADDEND, _FIXED = 1, 2, 4, 8
@@ -81,7 +81,7 @@ def _curved(tape: Tape, total: int) -> list[int]:
 
 def _edges(tape: Tape, chosen: list[int]) -> sp.csr_array:
     """With a row for each element, and in it the code of each element that it reads."""
-    signs, single = Signs(tape), list[tuple[int, int, int]]()
+    bounds, single = Intervals(tape), list[tuple[int, int, int]]()
     parts: list[tuple[np.ndarray, ...]] = []
     for op in (tape.ops[k] for k in chosen):
         for slot, x in enumerate(_read(tape, op)):
@@ -91,7 +91,7 @@ def _edges(tape: Tape, chosen: list[int]) -> sp.csr_array:
             if op.kind == "fma" and slot == 2:
                 code = ADDEND
             elif op.kind == "fma":
-                code = _FIXED + (FIRST + slot - _FIXED) * signs.never_zero(op.operands[1 - slot])
+                code = _FIXED + (FIRST + slot - _FIXED) * bounds.never_zero(op.operands[1 - slot])
             if op.count == op.size == 1 and type(x) is int:
                 single.append((op.start, x, code))
                 continue

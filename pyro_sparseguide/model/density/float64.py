@@ -24,7 +24,7 @@ _IN_PLACE = {"__setitem__", "__iadd__", "__isub__", "__imul__", "__itruediv__", 
 _SPECIAL = _BUFFERS | _ALWAYS
 
 
-class Widening(TorchFunctionMode):
+class Float64Mode(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         #: Whether the model has rounded a value to float32 that depends on the latents.

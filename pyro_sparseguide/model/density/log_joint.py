@@ -1,4 +1,10 @@
-"""The log density of a model's unconstrained latents, as Pyro computes it but in float64."""
+"""The log density of a model's unconstrained latents, as Pyro computes it but in float64.
+
+``NaturalSVI`` has a second one, ``Batch``, built from the same pieces. This one serves fixed data:
+it is checked and recorded once, and the model's parameters are coordinates of its points. That one
+lasts for a single step, so it can repay neither a check nor float64; it may see only a minibatch of
+the latents, and leaves the parameters to the user's optimiser.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -14,20 +20,21 @@ from ...graph.record.recorder import Recording, record
 from ...progress import interruptible, on_interrupt
 from ...seeds import exclusive, seeded
 from ...upstream.of_pyro import validation
-from ..checks import sites as checks
-from ..checks.causes import check_cause
+from ..checks.at_start.finite import other_start, refuse_start
+from ..checks.at_start.latents import check_fixed_support
+from ..checks.at_start.shapes import check_enumerable
+from ..checks.at_start.values import check_observed, has_moving_support, score_start
 from ..long_runs import paused_collection
 from ..prototype import Prototype
-from ..running import Substitute, sample_sites
-from ..starts import other_start
+from ..running import Substitute, plate_nesting, sample_sites
 from ..state.parameters import holding
-from ..state.surroundings import Surroundings
-from .alike import grouped_log_probs
+from ..state.snapshot import Snapshot
 from .enumeration import marginal_terms
-from .float64 import Widening
+from .float64 import Float64Mode
 from .gradients import check_differentiable, differentiate
-from .idle import constrain_site, masked_latents
+from .grouping import grouped_log_probs
 from .terms import elementwise_log_prob, site_log_prob
+from .unused import constrain_site, masked_latents
 
 FAILURES = (ValueError, OverflowError, torch.linalg.LinAlgError)  # of a point, not of the model
 _MANY_SITES = 200  # a run of more takes as long as many steps of a fit, so checks make few
@@ -66,7 +73,7 @@ class LogJoint:
         self._dtypes = {name: value.dtype for name, value in prototype.held.items()}
         self._dtypes |= {site.name: site.dtype or self.layout.dtype for site in self.layout}
         self._enumerated, sites = bool(prototype.enumerated), list(sample_sites(prototype.trace))
-        self._nesting = prototype.nesting
+        self._nesting = plate_nesting(prototype.trace)
         self.is_long = len(sites) > _MANY_SITES
         #: Whether the model rounds a latent to float32 itself, so that its runs are noisy.
         self.rounded = False
@@ -77,7 +84,7 @@ class LogJoint:
         #: Points beside the start at which the model's branches matter.
         self.visited: list[np.ndarray] = []
         #: If set, every run sees the data and parameters as they are kept here.
-        self.surroundings: Surroundings | None = None
+        self.snapshot: Snapshot | None = None
         self._narrow, self._native = True, False
         self._rng = np.random.default_rng(0)
         self.start = np.concatenate([prototype.start, *map(_flat, self._leaves)])
@@ -112,7 +119,7 @@ class LogJoint:
         pairs = self._split_params(point) + self._kept
         if native or self._native:
             pairs = [(leaf, value.to(leaf.dtype)) for leaf, value in pairs]
-        kept = self.surroundings.restored() if self.surroundings else exclusive()
+        kept = self.snapshot.restored() if self.snapshot else exclusive()
         with kept, paused_collection(), holding(pairs), torch.set_grad_enabled(gradient):
             yield torch.tensor(point[: self.layout.dim], requires_grad=gradient)
 
@@ -131,7 +138,7 @@ class LogJoint:
         :param grouped: whether the terms of a loop's like sites may be joined, which is quicker.
         :param score: gives a site's terms, if neither of those is set.
         """
-        mode = Widening()
+        mode = Float64Mode()
         widened: Any = mode if self._narrow and not native else nullcontext()
         with widened:
             values, terms = self._constrain(flat)
@@ -234,14 +241,14 @@ class LogJoint:
     def _begin(self, prototype: Prototype, sites: list[dict[str, Any]]) -> None:
         """Check the data, and settle on a start and a probe at which the density is finite."""
         with validation(False):
-            scores = [checks.score_start(site) for site in sites]
+            scores = [score_start(site) for site in sites]
         for site, score in zip(sites, scores) if self._enumerated else ():
-            checks.check_enumerable(site, score)
+            check_enumerable(site, score)
         finite = self._enumerated or torch.cat([s.flatten() for s in scores]).isfinite().all()
         run, sound = self._inspect()
         for site in sites:
-            moving = checks.has_moving_support(run.trace.nodes.get(site["name"], site), site)
-            checks.check_observed(site, not moving)
+            moving = has_moving_support(run.trace.nodes.get(site["name"], site), site)
+            check_observed(site, not moving)
         if finite and sound:
             return
         free = np.zeros(len(self.start), bool)
@@ -253,7 +260,10 @@ class LogJoint:
             self.start = other
             run, sound = self._inspect()
         if not sound:
-            self._refuse_start()
+            with self.at(self.probe) as flat:
+                _, terms, trace = self.run(flat)
+                sites = [] if self._enumerated else list(sample_sites(trace))
+                refuse_start(sites, terms, partial(self.gradient, flat=flat))
 
     def _inspect(self) -> tuple[Run, bool]:
         """Look the model over near the start. Says whether it is finite there."""
@@ -274,7 +284,7 @@ class LogJoint:
                     break
                 self.check_sites(run.trace)
                 for site in self.layout:
-                    checks.check_fixed_support(run.trace.nodes[site.name], site.support)
+                    check_fixed_support(run.trace.nodes[site.name], site.support)
                 if not run.value.abs() < 1e12 and scale:
                     continue
                 try:
@@ -290,18 +300,6 @@ class LogJoint:
             return run, sound
         self._native = self.rounded = True  # compiled or custom code in it insists on float32
         return self._inspect()
-
-    def _refuse_start(self) -> None:
-        with self.at(self.probe) as flat:
-            run = self.run(flat)
-            with validation(False):
-                for site in () if self._enumerated else sample_sites(run.trace):
-                    check_cause(site)
-            for name, term in run.terms:
-                checks.check_finite(name, term)
-            for name, term in run.terms:
-                checks.check_gradient(run.trace.nodes[name], self.gradient(term.sum(), flat))
-        raise ValueError("The model's log density overflows at the start. Pass init_loc_fn.")
 
 
 def _wide(tensor: torch.Tensor) -> torch.Tensor:

@@ -15,7 +15,7 @@ import torch
 from ...errors import name_sites
 from ...upstream.of_pyro import validation
 from ..running import sample_sites
-from .float64 import Widening
+from .float64 import Float64Mode
 from .terms import elementwise_log_prob, is_data, is_factor, unwrap
 
 _FEW_RESPONSES = 3  # up to so many arrays named y1, y2, y3 are responses, not the steps of a loop
@@ -72,7 +72,7 @@ def own_terms(site: dict[str, Any]) -> torch.Tensor:
 
 
 def pointwise(trace: Any, names: Sequence[str], dtype: torch.dtype) -> dict[str, torch.Tensor]:
-    mode = Widening()
+    mode = Float64Mode()
     with validation(False), mode, mode.everything():
         terms = {name: own_terms(trace.nodes[name]) for name in names}
     return {name: term.to(dtype) for name, term in terms.items()}

@@ -19,7 +19,8 @@ from ...progress import interruptible
 from ...structure.changes import Changed, find_change
 from ...structure.interactions import Interactions, find_interactions, probe_interactions
 from ...structure.sparsity import DEFAULT_MAX_NNZ
-from ..checks.agreement import agrees, check_slopes
+from ..checks.at_trace.agreement import agrees
+from ..checks.at_trace.differences import check_slopes
 from ..layout import Layout
 from ..long_runs import check_operations, paused_collection
 from .log_joint import LogJoint

@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from torch.overrides import TorchFunctionMode
 
 from ...progress import is_interrupt
 from ...upstream.of_torch import across_batch, is_own_memory, plain_dirichlet, quiet_vmap
+from ..vmapping import ErrorWatch, by_softplus
 
 Tensors = dict[str, torch.Tensor]
 
@@ -28,7 +27,6 @@ _EMPTY, _BUFFERS, _ALL = range(3)  # results of _FRESH; of _FILLED too; of any o
 _FRESH = {"empty", "empty_like", "new_empty", "new"}
 _FILLED = {"clone", "tensor", "new_tensor", "eye", "repeat"}
 _FILLED |= {name for k in ("zeros", "ones", "full") for name in (k, f"{k}_like", f"new_{k}")}
-_FALLIBLE = ("linalg", "cholesky", "inverse")
 _DATA = inspect.getattr_static(torch.Tensor, "data").__get__
 
 
@@ -104,27 +102,7 @@ class _Sweep:
         return results
 
 
-class Watching(TorchFunctionMode):
-    """Notes whether an operation fails. If a model goes on, all draws take its ``except``."""
-
-    raised = False
-    #: Whether there was linear algebra, which fails for some values and not for others.
-    fallible = False
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        self.fallible = self.fallible or name.startswith(_FALLIBLE)
-        try:
-            return self.apply(name, func, args, kwargs)
-        except Exception:
-            self.raised = True
-            raise
-
-    def apply(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
-        return func(*args, **(kwargs or {}))
-
-
-class _Batching(Watching):
+class _Batching(ErrorWatch):
     """
     :param reach: which new tensors get a value for each draw, so that they can be written to.
     :param following: the draws to follow. Those that leave the first one's path are cleared.
@@ -179,14 +157,6 @@ class _Batching(Watching):
         return tensor + self.zero.to(tensor.dtype) if across_batch(tensor) is None else tensor
 
 
-def by_softplus(func: Any, args: tuple, kwargs: Any) -> torch.Tensor | None:
-    """The logistic losses, for which ``vmap``'s own rules take twice the passes and a kink."""
-    if func is F.binary_cross_entropy_with_logits and _is_plain_loss(kwargs):
-        logits, target = args
-        return torch.addcmul(F.softplus(logits, threshold=40), logits, target, value=-1)
-    return -F.softplus(-args[0], threshold=40) if func is F.logsigmoid and args else None
-
-
 def _is_batched_scalar(index: Any) -> bool:
     scalar = isinstance(index, torch.Tensor) and index.dim() == 0 and index.dtype != torch.bool
     return scalar and across_batch(index) is not None
@@ -204,11 +174,6 @@ def _are_chances(tensor: torch.Tensor) -> bool:
         return False
     least, most = values.aminmax()
     return bool(least >= 0 and most <= 1)
-
-
-def _is_plain_loss(options: dict[str, Any]) -> bool:
-    others = (value for key, value in options.items() if key != "reduction")
-    return options.get("reduction") == "none" and all(value is None for value in others)
 
 
 def _other_generators() -> Any:

@@ -7,25 +7,24 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import pyro
 import torch
 from pyro import poutine
 
 from ...errors import name_sites
 from ...graph.coordinates.change import to_model
-from ...guide.minibatch import Minibatch, check_separable
+from ...guide.minibatch import created_plates
 from ...guide.sparse_gaussian import core_of
-from ...model.checks.shapes import check_shape
-from ...model.checks.sites import score_start
-from ...model.checks.validity import explain_refusal
+from ...model.checks.at_answer.validity import explain_refusal
+from ...model.checks.at_start.shapes import check_shape
+from ...model.checks.at_start.values import score_start
 from ...model.density.enumeration import marginal_terms
 from ...model.density.gradients import differentiate
-from ...model.density.idle import constrain_site, masked_latents
 from ...model.density.log_joint import FAILURES
 from ...model.density.terms import site_log_prob, unwrap
+from ...model.density.unused import constrain_site, masked_latents
 from ...model.layout import Site
-from ...model.running import Call, Substitute, sample_sites, tensors_in
-from ...model.state.carried import Carried
+from ...model.running import Call, Substitute, plate_nesting, sample_sites, tensors_in
+from ...model.state.checkpoints import MutableState
 from ...model.state.parameters import ReadParameters
 from ...seeds import seeded
 from ...upstream.of_pyro import plate_frames, subsamples_chosen_by, validates_by_default, validation
@@ -42,32 +41,24 @@ class Batch:
     """
 
     def __init__(
-        self, call: Call, guide: Any, subsamples: Subsamples, seed: int, carried: Carried
+        self, call: Call, guide: Any, subsamples: Subsamples, seed: int, carried: MutableState
     ) -> None:
         self.call, self.subsamples, self._seed = call, subsamples, seed
         shape = core_of(guide).shape
         self.layout, self.pattern = shape.layout, shape.sparsity.pattern
         self._change, plates = shape.sparsity.change, _latent_plates(guide, call, subsamples)
-        if plates and self._change:
-            raise ValueError(
-                f"Plate {next(iter(plates))!r} cannot be subsampled, because it was not when the "
-                "guide was built. Use the whole plate, or build a new guide."
-            )
         #: Which of the guide's coordinates and entries the step sees, and what each counts for.
         self.coordinates: np.ndarray | slice = slice(None)
         self.entries: np.ndarray | slice = slice(None)
 
         self._minibatch = None
         if plates:
-            if frozenset(plates) not in shape.separable:
-                check_separable(self.layout, self.pattern, plates)
-                shape.separable.add(frozenset(plates))
-            self._minibatch = part = Minibatch(self.layout, self.pattern, plates)
+            self._minibatch = part = shape.minibatch(plates)
             self.coordinates, self.entries = part.coordinates, part.entries
             self.pattern = part.pattern
         self.weights = self._minibatch.weights if self._minibatch else np.ones(self.pattern.dim)
         self.nesting: int | None = None  # of the plates, if some site is enumerated
-        self.mark, self._has_run = carried.mark(), False
+        self.mark, self._has_run = carried.checkpoint(), False
         self._idle: dict[Site, torch.Tensor] = {}
 
     def look(
@@ -153,8 +144,7 @@ class Batch:
             if check or not self.layout.sites.keys() <= trace.nodes.keys():
                 self._check_sites(sites)
             if free and self.nesting is None:
-                frames = [f for site in sites for f in site["cond_indep_stack"] if f.vectorized]
-                self.nesting = max((-frame.dim for frame in frames), default=0)
+                self.nesting = plate_nesting(trace)
                 trace = self._run(values, (), validate, afresh)
             try:
                 return trace, self._terms(trace, validate)
@@ -293,11 +283,8 @@ def _checksum(tensor: torch.Tensor) -> int:
 
 def _latent_plates(guide: Any, call: Call, subsamples: Subsamples) -> dict[str, Any]:
     """The subsampled plates that hold latents, chosen as the guide itself would choose them."""
-    created: Any = []
-    if guide.create_plates is not None:
-        with poutine.block(), subsamples_chosen_by(subsamples.choose):
-            created = guide.create_plates(*call.args, **call.kwargs)
-    names = {plate.name for plate in ([created] if isinstance(created, pyro.plate) else created)}
+    with subsamples_chosen_by(subsamples.choose):
+        names = {plate.name for plate in created_plates(guide, call)}
     frames = plate_frames(guide)
     for name in sorted(frames.keys() - names):
         subsamples.deal(name, frames[name].full_size, frames[name].size)

@@ -10,7 +10,7 @@ import torch
 
 from ...model.density.gradients import check_differentiable, differentiate
 from ...model.density.log_joint import FAILURES
-from ...model.predict.batched import Watching
+from ...model.vmapping import ErrorWatch
 from ...progress import is_interrupt
 from ...upstream.of_pyro import validates_by_default
 from ...upstream.of_torch import quiet_vmap
@@ -86,7 +86,7 @@ class BatchDensity:
         return values
 
     def _run_together(self, points: torch.Tensor) -> torch.Tensor | None:
-        known, watching, handled = self._vectorising, Watching(), sys.exception()
+        known, watching, handled = self._vectorising, ErrorWatch(), sys.exception()
         density = partial(self._batch.log_density, around=(watching,) * known.fallible)
         try:
             with quiet_vmap():

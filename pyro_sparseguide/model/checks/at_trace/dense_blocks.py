@@ -3,8 +3,8 @@
 import numpy as np
 import torch
 
-from ..density.log_joint import LogJoint
-from ..density.terms import history
+from ...density.log_joint import LogJoint
+from ...density.terms import history
 
 _MOST_SITES = 40  # that are tried, last first; each costs two backward passes
 #: Parts of the names of autograd's nodes, the more telling first, with the advice that they earn.

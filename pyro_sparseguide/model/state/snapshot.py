@@ -17,17 +17,17 @@ from ...progress import Undo, undoing
 from ...seeds import exclusive
 from ...upstream.of_pyro import private_store, stored_entries
 from ...upstream.of_torch import own_buffers, own_parameters
-from .carried import MOST_CARRIED, buffers_kept
+from .checkpoints import MOST_COPIED, buffers_kept
 from .parameters import holding
-from .reach import Reach
+from .reachable import Reachable
 
 _MOST_BYTES = 2**28  # a larger array is not copied; a change to it is still noticed, as an error
 
 
-class Surroundings:
+class Snapshot:
     def __init__(self, *roots: Any) -> None:
         #: The parameter store's entries.
-        self.store, reach = stored_entries(), Reach(*roots)
+        self.store, reach = stored_entries(), Reachable(*roots)
         cores = ((tensor, unbroadcast(tensor.detach())) for tensor in reach.tensors)
         self._tensors = [(t, t.shape, c.clone()) for t, c in cores if c.nbytes <= _MOST_BYTES]
         self._arrays = [(a, a.copy()) for a in reach.arrays if a.nbytes <= _MOST_BYTES]
@@ -68,7 +68,7 @@ class Surroundings:
     @contextmanager
     def modules_restored(self, model: Any, given: Any) -> Iterator[None]:
         """Only weights and buffers, and none that was ``given``. Runs leave no mark on either."""
-        wanted = self._of_modules - set(map(id, Reach(given).tensors))
+        wanted = self._of_modules - set(map(id, Reachable(given).tensors))
         lent = _lent([entry for entry in self._tensors if id(entry[0]) in wanted])
         with exclusive(), private_store(self.store), holding(lent):
             with buffers_kept(model, given):
@@ -78,7 +78,7 @@ class Surroundings:
 def _lent(kept: list) -> list[tuple[torch.Tensor, torch.Tensor]]:
     """What a run may update is lent as a copy."""
     return [
-        (tensor, (core.clone() if core.numel() <= MOST_CARRIED else core).expand(shape))
+        (tensor, (core.clone() if core.numel() <= MOST_COPIED else core).expand(shape))
         for tensor, shape, core in kept
     ]
 

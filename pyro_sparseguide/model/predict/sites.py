@@ -6,10 +6,10 @@ from typing import Any
 import torch
 
 from ...upstream.of_pyro import validation, with_duration
-from ..checks import sites as checks
+from ..checks.at_start.latents import draw
 from ..density.terms import is_data, is_factor, unwrap
 from ..running import sample_sites
-from .rows import IMPUTED, SEEN
+from .new_rows import IMPUTED, SEEN
 
 
 def predicted(trace: Any, fitted: Collection[str]) -> dict[str, torch.Tensor]:
@@ -36,4 +36,4 @@ def _redraw(site: dict[str, Any]) -> torch.Tensor:
     outer, rank = site["fn"].batch_shape + site["fn"].event_shape, len(fn.event_shape)
     shapes = (shape[: len(shape) - rank] for shape in (outer, value.shape))
     batch = torch.broadcast_shapes(*shapes)
-    return checks.draw(site["name"], fn if batch == fn.batch_shape else fn.expand(batch))
+    return draw(site["name"], fn if batch == fn.batch_shape else fn.expand(batch))

@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from pyro.distributions import Delta
 
-from ...errors import SparseGuideWarning
-from ...upstream.of_pyro import refuses_value
-from ..density.terms import is_data, is_factor, unwrap
+from ....errors import SparseGuideWarning
+from ....upstream.of_pyro import refuses_value
+from ...density.terms import is_data, is_factor, unwrap
 
 
 def check_shape(site: dict[str, Any]) -> None:
@@ -62,4 +62,16 @@ def check_shape(site: dict[str, Any]) -> None:
             "a column of shape (n, 1) where (n,) is meant, and squeeze it.",
             SparseGuideWarning,
             stacklevel=2,
+        )
+
+
+def check_enumerable(site: dict[str, Any], log_prob: torch.Tensor) -> None:
+    """Enumeration takes the dimensions left of the plates, so no site may use those itself."""
+    plates = {frame.dim for frame in site["cond_indep_stack"] if frame.vectorized}
+    if any(
+        size > 1 and dim not in plates for dim, size in enumerate(log_prob.shape, -log_prob.ndim)
+    ):
+        raise ValueError(
+            f"Site {site['name']!r} has batch shape {tuple(log_prob.shape)}, with a dimension that "
+            "no plate declares, which enumeration needs. Put it in a pyro.plate, or use to_event."
         )

@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...graph.density import CompiledDensity
-from ...upstream.of_pyro import validates_by_default
-from ..density.log_joint import FAILURES, LogJoint, Reference
-from ..density.tracing import TracedModel
-from .agreement import agrees
+from ....graph.density import CompiledDensity
+from ....upstream.of_pyro import validates_by_default
+from ...density.log_joint import FAILURES, LogJoint, Reference
+from ...density.tracing import TracedModel
+from ..at_trace.agreement import agrees
 
 CATCHES = "it goes on where its trace fails, as by catching an error"
 HIDES = "where the fit arrives, it computes something that its trace does not show"

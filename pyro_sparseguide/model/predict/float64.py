@@ -12,14 +12,14 @@ import numpy as np
 import torch
 
 from ...seeds import seeded
-from ..density.float64 import Widening
+from ..density.float64 import Float64Mode
 from ..layout import Layout
 from ..prototype import Prototype
 from ..running import Substitute
 from .batched import Tensors
 
 
-class WideRun:
+class Float64Run:
     """
     :param read: takes the results from a trace.
     :param kept: the sites that take the draws.
@@ -47,6 +47,6 @@ class WideRun:
 
     def __call__(self, values: Tensors) -> Tensors:
         given = Substitute({name: value for name, value in values.items() if name in self._kept})
-        with Widening() if self._wide else nullcontext():
+        with Float64Mode() if self._wide else nullcontext():
             found = self._read(self._call.run(given))
         return {name: v.to(self._dtypes.get(name, v.dtype)) for name, v in found.items()}

@@ -48,7 +48,7 @@ class Slot(NamedTuple):
             holder[key] = value
 
 
-class Reach:
+class Reachable:
     """Lists what it finds, and copies nothing."""
 
     def __init__(self, *roots: Any) -> None:

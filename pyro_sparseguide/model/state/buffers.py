@@ -7,13 +7,13 @@ import numpy as np
 
 from ...seeds import seeded
 from ..density.log_joint import LogJoint
-from .carried import Mark
+from .checkpoints import Checkpoint
 
 _MOST_RUNS, _MOST_LONG_RUNS = 1000, 10  # enough for a momentum of 0.01; and for a dear model
 _MATTERS = 0.1  # nats by which settled buffers may move the density before the answer is in doubt
 
 
-def settle_buffers(joint: LogJoint, point: np.ndarray, start: Mark) -> str:
+def settle_buffers(joint: LogJoint, point: np.ndarray, start: Checkpoint) -> str:
     """Wind back to the ``start`` of the fit, and run the model at its answer until nothing moves.
 
     Returns why the answer is not to be trusted, if the density has moved with them.

@@ -15,7 +15,7 @@ from torch.distributions import Distribution, Transform
 from torch.overrides import TorchFunctionMode
 
 from ...upstream.of_torch import quiet_vmap, unseen_by_modes
-from ..predict.batched import by_softplus
+from ..vmapping import by_softplus
 from .terms import site_log_prob
 
 _LEAST_ALIKE = 8  # vmap costs as much as scoring so many sites one by one

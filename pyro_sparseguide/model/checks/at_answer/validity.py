@@ -7,12 +7,11 @@ import numpy as np
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 
-from ...upstream.of_pyro import validation
-from ..density.log_joint import FAILURES, LogJoint
-from ..density.terms import is_data, site_log_prob
-from ..running import sample_sites
-from . import sites as checks
-from .causes import describe_parameters
+from ....upstream.of_pyro import validation
+from ...density.log_joint import FAILURES, LogJoint
+from ...density.terms import is_data, site_log_prob
+from ...running import sample_sites
+from ..at_start.values import describe_outside, describe_parameters
 
 
 def describe_invalid(joint: LogJoint, point: np.ndarray) -> str:
@@ -43,7 +42,7 @@ def explain_refusal(run: Callable[..., Any]) -> str:
         if fault := describe_parameters(site):
             return fault
         masked |= fault is not None
-        if is_data(site) and (fault := checks.describe_outside(site)):
+        if is_data(site) and (fault := describe_outside(site)):
             return (
                 f"{fault} If a bound is latent, give it a prior that ends at the data, such as "
                 "Uniform(0, y.min())."

@@ -21,7 +21,7 @@ _RANGES = {
 }
 
 
-class Signs:
+class Intervals:
     def __init__(self, tape: Ops) -> None:
         self._tape, self._intervals = tape, list[Interval]()
 

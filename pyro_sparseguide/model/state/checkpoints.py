@@ -17,16 +17,16 @@ import torch
 
 from ...progress import undoing
 from ...upstream.of_torch import own_buffers
-from .reach import Reach, Slot, is_ordinary
+from .reachable import Reachable, Slot, is_ordinary
 
-MOST_CARRIED = 2**14  # elements; a larger tensor is taken for data, and not copied at every run
+MOST_COPIED = 2**14  # elements; a larger tensor is taken for data, and not copied at every run
 _SETTLED = 1e-5  # of a buffer's size, in one run: a running mean is then within 0.1% of its limit
 _TEE: Any = type(tee(())[0])
 
 
-class Carried:
+class MutableState:
     def __init__(self, *roots: Any) -> None:
-        self._reach = reach = Reach(*roots)
+        self._reach = reach = Reachable(*roots)
         self._slots = [slot for slot in reach.bindings if _may_be_updated(slot.read())]
         named = (slot for slot in reach.bindings if not isinstance(slot.holder, list))
         self._others = [*named, *reach.settings]
@@ -34,21 +34,21 @@ class Carried:
         #: Whether numbers, lists and iterators are wound back too. A list may be the user's log.
         self.thorough = False
 
-    def mark(self) -> "Mark":
+    def checkpoint(self) -> "Checkpoint":
         reach = self._reach
         slots = self._slots + self._others * self.thorough
         for slot in reach.settings if self.thorough else ():
             if isinstance(items := slot.read(), Iterator) and not isinstance(items, IOBase):
                 slot.bind(tee(items, 1)[0])  # the same items, but it can be copied
-        return Mark(slots, reach.lists * self.thorough, reach.generators)
+        return Checkpoint(slots, reach.lists * self.thorough, reach.generators)
 
     def narrow(self, updated: list[Slot]) -> None:
-        """From now on, mark only these tensors and the buffers of modules."""
+        """From now on, save only these tensors and the buffers of modules."""
         chosen = set(map(id, updated))
         self._slots = [s for s in self._slots if id(s) in chosen or id(s.holder) in self._buffers]
 
 
-class Mark:
+class Checkpoint:
     """The state at one moment."""
 
     def __init__(self, slots: list[Slot], lists: list[list], generators: list[Any]) -> None:
@@ -58,9 +58,9 @@ class Mark:
         self._lists = [(items, list(items)) for items in lists]
         self._generators = [_rewinder(one) for one in (random, np.random, *generators)]
 
-    def again(self) -> "Mark":
+    def again(self) -> "Checkpoint":
         """The state of the same tensors now."""
-        return Mark([slot for slot, _, _ in self._kept], [], [])
+        return Checkpoint([slot for slot, _, _ in self._kept], [], [])
 
     def rewind(self) -> None:
         self.rewind_buffers()
@@ -92,13 +92,13 @@ class Mark:
 
 def buffers_kept(*roots: Any) -> undoing:
     """A block whose runs of a model leave no mark on the tensors that it can reach."""
-    return undoing(Carried(*roots).mark().rewind_buffers)
+    return undoing(MutableState(*roots).checkpoint().rewind_buffers)
 
 
 def _may_be_updated(value: Any) -> bool:
     if not is_ordinary(value) or value.requires_grad and value.is_leaf:
         return False
-    return value.device.type == "cpu" and value.numel() <= MOST_CARRIED
+    return value.device.type == "cpu" and value.numel() <= MOST_COPIED
 
 
 def _is_close(now: Any, before: torch.Tensor, share: float) -> bool:

@@ -16,7 +16,7 @@ from pyro.distributions import Delta
 from ...errors import AccuracyWarning, name_sites
 from ...seeds import seeded
 from ...upstream.of_pyro import validation
-from ..checks.shapes import check_shape
+from ..checks.at_start.shapes import check_shape
 from ..density.terms import elementwise_log_prob, unwrap
 from ..layout import Layout, Site
 from ..prototype import Prototype

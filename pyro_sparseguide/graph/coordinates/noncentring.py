@@ -16,7 +16,7 @@ from .paths import Paths
 _SAME = 1e-10  # two values that are this close at a random point are one function
 
 
-def standardised(paths: Paths, chains: Chains, eligible: np.ndarray) -> Chains:
+def non_centred(paths: Paths, chains: Chains, eligible: np.ndarray) -> Chains:
     """The chains as they are, unless each state has a common scale and rests at a common level.
 
     :param eligible: a mask of the coordinates that may be innovations.

@@ -8,20 +8,20 @@ from typing import Any
 import torch
 
 from ..running import Call
-from .reach import Reach, is_ordinary
+from .reachable import Reachable, is_ordinary
 
 _MOST_DIALS = 500  # more are data, and reading them all would slow every step
 _MOST_TURNS = 3  # a dial that is turned more often is a counter, and is no longer reported
 
 
-class Dials:
+class ScalarWatch:
     def __init__(self, call: Call) -> None:
-        reach = Reach(*call.parts)
+        reach = Reachable(*call.parts)
         slots = (slot for slot in reach.bindings + reach.settings if _is_dial(slot.read()))
         self._slots, self._turns = list(slots)[:_MOST_DIALS], Counter[Any]()
         self._last = self._read(call)
 
-    def were_turned(self, call: Call) -> bool:
+    def have_changed(self, call: Call) -> bool:
         """Since this was last asked."""
         last, self._last = self._last, self._read(call)
         if last == self._last:

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...seeds import seeded
-from ...upstream.of_pyro import validates_by_default
-from ..density.log_joint import FAILURES, LogJoint, Reference
-from ..density.tracing import TracedModel
-from . import sites as checks
-from .flaws import describe_flaw
+from ....seeds import seeded
+from ....upstream.of_pyro import validates_by_default
+from ...density.log_joint import FAILURES, LogJoint, Reference
+from ...density.tracing import TracedModel
+from ..at_start.latents import check_fixed_support
 from .replay import STRETCH, find_caught, find_obstacle, run_at
-from .smoothness import find_wall
+from .smoothness import describe_flaw
 from .validity import describe_invalid
+from .walls import find_wall
 
 _RUNAWAY = 1e12  # an SD that only an improper fit reaches, and at which all is rounding
 _FEW_DRAWS = 6  # for a model that is dear to run
@@ -101,7 +101,7 @@ def _validated(joint: LogJoint, point: np.ndarray, slopes: bool) -> Reference | 
             return None
         joint.check_sites(run.trace)
         for site in joint.layout:
-            checks.check_fixed_support(run.trace.nodes[site.name], site.support)
+            check_fixed_support(run.trace.nodes[site.name], site.support)
         if joint.idle and run.value.isfinite():
             still = joint.find_idle(run, flat)
             joint.idle = {name: mask & still.get(name, False) for name, mask in joint.idle.items()}
