@@ -15,16 +15,16 @@ from ..variational.choice import INTERRUPTED
 from ..variational.schedule.natural import UNSETTLED
 from ..variational.step.stepper import STUCK
 from .search import find_gaussian
-from .stages import Solution, Study, trace_model
+from .stages import Problem, Solution, trace_model
 
 _MOST_FITS = 3  # each from where the last arrived; a model that still surprises gets a warning
 _LINK_POINTS = 3  # draws at which a branching model's links are read
 
 
-def find_confirmed_gaussian(study: Study) -> Solution:
-    request, history = study.request, list[float]()
+def find_confirmed_gaussian(problem: Problem) -> Solution:
+    request, history = problem.request, list[float]()
     for attempt in range(1, _MOST_FITS + 1):
-        solution = find_gaussian(study)
+        solution = find_gaussian(problem)
         history, trouble = history + solution.outcome.history, solution.outcome.trouble
         if trouble == INTERRUPTED:
             break
@@ -36,12 +36,12 @@ def find_confirmed_gaussian(study: Study) -> Solution:
         again = findings.obstacle or findings.stale
         mends = not trouble or findings.obstacle == CATCHES  # a false wall unsettles a fit
         if again and mends and attempt < _MOST_FITS and (left is None or left > 0):
-            joint = study.traced.joint
+            joint = problem.traced.joint
             joint.move_to(
-                to_model(study.start.sparsity.change, solution.outcome.gaussian.loc.copy())
+                to_model(problem.start.sparsity.change, solution.outcome.gaussian.loc.copy())
             )
-            parts = study.adapter, study.prototype, study.state, joint, findings.obstacle
-            study = trace_model(request._replace(max_steps=left), *parts)
+            parts = problem.adapter, problem.prototype, problem.state, joint, findings.obstacle
+            problem = trace_model(request._replace(max_steps=left), *parts)
             continue
         # Chains mend an unsettled Gaussian, but they do not learn the model's own parameters.
         mendable = (
@@ -78,10 +78,10 @@ def check_answer(solution: Solution, draws: np.ndarray) -> Findings:
 
 
 def _draws(solution: Solution) -> np.ndarray:
-    study, gaussian, dim = solution.study, solution.outcome.gaussian, solution.objective.latents
-    rng, pattern = np.random.default_rng([study.request.seed, 0, 1]), gaussian.pattern
-    noise = rng.standard_normal((draws_wanted(study.traced, solution.objective.work) // 2, dim))
-    if study.adapter.of_covariance:
+    problem, gaussian, dim = solution.problem, solution.outcome.gaussian, solution.objective.latents
+    rng, pattern = np.random.default_rng([problem.request.seed, 0, 1]), gaussian.pattern
+    noise = rng.standard_normal((draws_wanted(problem.traced, solution.objective.work) // 2, dim))
+    if problem.adapter.of_covariance:
         offsets = noise @ sp.csc_array((gaussian.values, pattern.rows, pattern.starts)).T
     else:
         offsets = replace(gaussian, loc=np.zeros(dim)).place(noise)

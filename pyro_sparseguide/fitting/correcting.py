@@ -24,7 +24,7 @@ _LEAST_DRAWS = 4  # of a mode, for a review of the model there
 
 def correct_fit(fitted: Fitted) -> FitRecord:
     solution, record = fitted
-    (request, _, _, traced, start, _), layout = solution.study, record.bound.layout
+    (request, _, _, traced, start, _), layout = solution.problem, record.bound.layout
     notable = tuple(rival for rival in solution.modes.rivals if rival.log_mass > NOTABLE_LOG_MASS)
     doubts = doubt_modes(solution.modes._replace(rivals=notable), layout.sizes)
     record = record._replace(doubts=doubts, unsearched=solution.modes.skipped)
@@ -72,8 +72,8 @@ def _conditioned(draws: WeightedDraws, q: Gaussian) -> WeightedDraws:
 
 def _flaw(solution: Solution, draws: WeightedDraws) -> str:
     """The chains reach further than the Gaussian's draws, at which the model was checked."""
-    rng, dim = np.random.default_rng(solution.study.request.seed), solution.objective.latents
-    count = draws_wanted(solution.study.traced, solution.objective.work)
+    rng, dim = np.random.default_rng(solution.problem.request.seed), solution.objective.latents
+    count = draws_wanted(solution.problem.traced, solution.objective.work)
     rivals = solution.modes.rivals
     points = draws.sample(count * (1 + len(rivals)), rng, np.arange(dim))
     home = replace(solution.outcome.gaussian, loc=solution.outcome.gaussian.loc[:dim])

@@ -22,7 +22,7 @@ from .adapters import was_trained_outside
 from .confirm import find_confirmed_gaussian
 from .correcting import correct_fit
 from .request import Request
-from .stages import hand_over, study_model
+from .stages import set_up_problem, write_back
 
 
 def fit(
@@ -88,7 +88,7 @@ def _run_stages(request: Request) -> FitRecord:
     with seeded(request.seed), store_restored_on_error(), torch.inference_mode(False):
         before = MutableState(*request.call.parts).checkpoint()
         try:
-            return correct_fit(hand_over(find_confirmed_gaussian(study_model(request))))
+            return correct_fit(write_back(find_confirmed_gaussian(set_up_problem(request))))
         except BaseException:
             before.rewind_buffers()
             raise

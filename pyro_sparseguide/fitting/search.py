@@ -21,25 +21,25 @@ from ..variational.objective import Objective, Outcome
 from ..variational.schedule.limits import Limits
 from ..variational.schedule.natural import UNSETTLED
 from .request import Request
-from .stages import Solution, Study
+from .stages import Problem, Solution
 
 
-def find_gaussian(study: Study) -> Solution:
-    request, joint, (sparsity, start, _) = study.request, study.traced.joint, study.start
+def find_gaussian(problem: Problem) -> Solution:
+    request, joint, (sparsity, start, _) = problem.request, problem.traced.joint, problem.start
     ranks, dim = request.ranks, start.dim
     loc = np.append(start.loc, joint.start[dim:])
     start = replace(start, loc=ranks.from_first(loc))
     dense = np.isin(np.arange(dim), ranks.shared) if request.shared else sparsity.globals
-    density, logarithms = study.traced.density_in(sparsity.change), joint.layout.logarithms()
+    density, logarithms = problem.traced.density_in(sparsity.change), joint.layout.logarithms()
     objective = Objective(density, joint.names(), dim, dense, logarithms, request.seed, ranks)
     with progress(request.progress_bar, "fit", "steps", "ELBO") as report:
         if request.paper:
-            of_covariance = study.adapter.of_covariance
+            of_covariance = problem.adapter.of_covariance
             loop = AdadeltaFit(objective, start, of_covariance, request.max_steps, report)
             outcome, modes = run_loop(loop), Modes(skipped="the paper's algorithm has one start")
         else:
-            outcome, modes = _fit_and_search(study, objective, start, report)
-    return Solution(study, objective, outcome, modes)
+            outcome, modes = _fit_and_search(problem, objective, start, report)
+    return Solution(problem, objective, outcome, modes)
 
 
 def _only_starts_chains(request: Request, objective: Objective) -> bool:
@@ -48,9 +48,9 @@ def _only_starts_chains(request: Request, objective: Objective) -> bool:
     return request.correct and request.max_steps is None and alone
 
 
-def _reason_to_stay(study: Study, outcome: Outcome) -> str:
+def _reason_to_stay(problem: Problem, outcome: Outcome) -> str:
     """Why no other start is to be tried, if none is."""
-    request = study.request
+    request = problem.request
     core = core_of(request.guide)
     if core.found is not None:
         return "a trained guide chose the start"
@@ -61,16 +61,16 @@ def _reason_to_stay(study: Study, outcome: Outcome) -> str:
 
 
 def _fit_and_search(
-    study: Study, objective: Objective, start: Gaussian, report: Report
+    problem: Problem, objective: Objective, start: Gaussian, report: Report
 ) -> tuple[Outcome, Modes]:
-    prototype, most, found = study.prototype, study.request.max_steps, study.start.found
+    prototype, most, found = problem.prototype, problem.request.max_steps, problem.start.found
     layout, default = prototype.layout, prototype.start[: objective.latents]
-    default = from_model(study.start.sparsity.change, default)
-    early = _only_starts_chains(study.request, objective)
+    default = from_model(problem.start.sparsity.change, default)
+    early = _only_starts_chains(problem.request, objective)
 
     def fit(start: Gaussian, limits: Limits, pinned: int | None) -> Outcome:
         steps = min(filter(None, (limits.steps, most)), default=None)
-        limits = limits._replace(steps=steps, hasty=limits.hasty or early)
+        limits = limits._replace(steps=steps, rough=limits.rough or early)
         return fit_natural(objective, start, found, limits, report, pinned)
 
     def priors(varied: np.ndarray) -> Priors:
@@ -80,7 +80,7 @@ def _fit_and_search(
     first = fit(start, Limits(), None)
     graph = _links(start.pattern) if found is None else found.graph
     search = ModeSearch(Fitter(objective, fit), layout, graph, early)
-    return search.run(first, priors, _reason_to_stay(study, first))
+    return search.run(first, priors, _reason_to_stay(problem, first))
 
 
 def _links(pattern: Pattern) -> sp.csr_array:

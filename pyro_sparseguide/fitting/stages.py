@@ -22,7 +22,7 @@ from .adapters import Adapter, Start, adapt
 from .request import Request
 
 
-class Study(NamedTuple):
+class Problem(NamedTuple):
     request: Request
     adapter: Adapter
     prototype: Prototype
@@ -33,7 +33,7 @@ class Study(NamedTuple):
 
 
 class Solution(NamedTuple):
-    study: Study
+    problem: Problem
     objective: Objective
     #: Its mean goes on to the model's own parameters.
     outcome: Outcome
@@ -47,7 +47,7 @@ class Fitted(NamedTuple):
     record: FitRecord
 
 
-def study_model(request: Request) -> Study:
+def set_up_problem(request: Request) -> Problem:
     """Trace the model and choose the pattern."""
     adapter, shared, ranks = adapt(request), request.shared, request.ranks
     with shared_sites.failing_together(ranks):
@@ -71,17 +71,17 @@ def trace_model(
     state: Checkpoint,
     joint: LogJoint,
     obstacle: str = "",
-) -> Study:
+) -> Problem:
     with shared_sites.failing_together(request.ranks):
         traced = TracedModel(joint, obstacle, request.progress_bar, adapter.may_change(prototype))
         traced.density  # noqa: B018 - its errors belong with the other ranks' set-up errors
         start = adapter.read(prototype, traced)
     if request.shared:
         shared_sites.agree(joint, start.sparsity, request.shared, request.ranks)
-    return Study(request, adapter, prototype, traced, start, state)
+    return Problem(request, adapter, prototype, traced, start, state)
 
 
-def hand_over(solution: Solution) -> Fitted:
+def write_back(solution: Solution) -> Fitted:
     """Write the answer into the guide and the model's parameters, and keep a copy."""
     (request, adapter, prototype, traced, start, state), objective, outcome, *_ = solution
     joint, call = traced.joint, request.call

@@ -20,22 +20,22 @@ from ..variational.objective import Objective
 from .batches.eager import BatchDensity
 
 
-class _Anchored:
+class _ProximalDensity:
     def __init__(self, density: BatchDensity, q: Gaussian, hold: np.ndarray, unit: float) -> None:
         self._density, self._q, self._hold, self._unit = density, q, hold, unit
         self.dim, self.work = density.dim, density.work
 
     def value(self, points: np.ndarray) -> np.ndarray:
-        return (self._density.value(points) - self._anchor(points)[0]) / self._unit
+        return (self._density.value(points) - self._penalty(points)[0]) / self._unit
 
     def gradient(self, points: np.ndarray) -> np.ndarray:
-        return (self._density.gradient(points) - self._anchor(points)[1]) / self._unit
+        return (self._density.gradient(points) - self._penalty(points)[1]) / self._unit
 
     def value_and_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (value, gradient), cost = self._density.value_and_gradient(points), self._anchor(points)
+        (value, gradient), cost = self._density.value_and_gradient(points), self._penalty(points)
         return (value - cost[0]) / self._unit, (gradient - cost[1]) / self._unit
 
-    def _anchor(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _penalty(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         q = self._q
         white = multiply(q.pattern, q.values, points - q.loc, transpose=True)
         pull = white * self._hold
@@ -57,11 +57,11 @@ class Proximal(Objective):
         seed: int,
     ) -> None:
         unit = float(np.median(weights))  # so that a nat means to a step what it does in a fit
-        anchored = _Anchored(density, q, weights * (1 / rates - 1), unit)
-        super().__init__(anchored, names, q.dim, globals_, logarithms, seed, Ranks())
+        penalised = _ProximalDensity(density, q, weights * (1 / rates - 1), unit)
+        super().__init__(penalised, names, q.dim, globals_, logarithms, seed, Ranks())
         self._weights, self.spread = weights, np.sqrt(weights / rates / unit)
         self._factors = self.spread[q.pattern.order][q.pattern.columns]
-        #: At the last visit, the mean of ``-log q`` as the whole model's ELBO counts it.
+        #: At the last iterate, the mean of ``-log q`` as the whole model's ELBO counts it.
         self.true_entropy = np.nan
 
     def scaled(self, q: Gaussian) -> Gaussian:

@@ -16,7 +16,7 @@ from ..model.running import Call
 from ..model.state.checkpoints import MutableState, buffers_kept
 from ..progress import interruptible, on_interrupt
 from ..upstream.of_pyro import open_handlers, set_up_guide
-from .run import Run
+from .trainer import Trainer
 
 _ADAM_RATE = 0.01  # for minibatches; Adam's own default would lag far behind the natural steps
 _ALTERING = {"condition", "do", "lift", "mask", "replay", "scale", "substitute", "uncondition"}
@@ -56,7 +56,7 @@ class NaturalSVI:
         self.model, self.guide = model, guide
         self.optim = Adam({"lr": _ADAM_RATE}) if optim is None else optim
         self._default_optim = self.optim if optim is None else None
-        self._run: Run | None = None
+        self._run: Trainer | None = None
 
     def step(self, *args: Any, **kwargs: Any) -> float:
         """Take a step on these arguments of the model, and return the loss, ``-ELBO``.
@@ -83,7 +83,7 @@ class NaturalSVI:
             self._set_up(call)
             core_of(self.guide).shape.checker.check(call, False)
             if self._run is None or self._run.is_outdated():
-                self._run = Run(self.guide)
+                self._run = Trainer(self.guide)
             return self._run.step(call, self.optim, self.optim is self._default_optim)
 
     def _evaluate_loss(self, call: Call) -> float:
@@ -91,7 +91,7 @@ class NaturalSVI:
         with torch.no_grad(), buffers_kept(*call.parts):
             if self._run is not None and self._run.is_outdated():
                 self._run = None
-            nesting = (self._run or Run(self.guide)).nesting(call)
+            nesting = (self._run or Trainer(self.guide)).nesting(call)
             elbo = Trace_ELBO() if nesting is None else TraceEnum_ELBO(max_plate_nesting=nesting)
             return float(elbo.loss(self.model, self.guide, *call.args, **call.kwargs))
 

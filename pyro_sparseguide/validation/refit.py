@@ -92,7 +92,7 @@ class Refitter:
         )
         own = density if len(density.held) else density.density
         parts = layout.sizes, layout.dim, self._sparsity.globals, layout.logarithms(), seed, Ranks()
-        outcome = fit_natural(Objective(own, *parts), start, found, Limits(hasty=True), _silent)
+        outcome = fit_natural(Objective(own, *parts), start, found, Limits(rough=True), _silent)
         if outcome.trouble == INTERRUPTED:
             raise KeyboardInterrupt
         graph = found.graph if found.complete else None

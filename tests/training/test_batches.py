@@ -7,15 +7,15 @@ import pytest
 import torch
 
 from pyro_sparseguide import AutoSparseGaussian, NaturalSVI
-from pyro_sparseguide.training.batches.subsamples import Deck
+from pyro_sparseguide.training.batches.subsamples import EpochSampler
 from tests.models import assert_posterior, mixed_data, mixed_posterior
 from tests.variational.solving import solve
 
 
 @pytest.mark.parametrize("size, count", [(10, 5), (7, 3), (5, 4)])
-def test_a_deck_deals_whole_passes(size, count):
-    deck = Deck(size, np.random.default_rng(0))
-    batches = [deck.deal(count).tolist() for _ in range(3 * size)]
+def test_indices_are_drawn_in_whole_epochs(size, count):
+    sampler = EpochSampler(size, np.random.default_rng(0))
+    batches = [sampler.draw(count).tolist() for _ in range(3 * size)]
     assert all(len(set(batch)) == count for batch in batches)
     assert np.bincount(np.ravel(batches)).tolist() == [3 * count] * size
 

@@ -106,7 +106,9 @@ def test_many_locals_are_settled_with_more_draws_however_dear():
 
 
 def test_dear_and_noisy_hessians_give_way_to_first_order_steps(monkeypatch):
-    monkeypatch.setattr(SecondOrder, "is_faithful", lambda *_: True)  # the other way to switch
+    monkeypatch.setattr(
+        SecondOrder, "matches_gradients", lambda *_: True
+    )  # the other way to switch
     x = torch.randn(40, 60)
     y = 2 * x[:, :3].sum(1) + torch.randn(40)
 

@@ -37,11 +37,11 @@ class Batch:
     """The log density of the latents that this step sees, as Pyro computes it.
 
     :param seed: every run draws the model's own random numbers, such as dropout's, from it.
-    :param carried: what every run but the first finds wound back, as the first found it.
+    :param state: what every run but the first finds wound back, as the first found it.
     """
 
     def __init__(
-        self, call: Call, guide: Any, subsamples: Subsamples, seed: int, carried: MutableState
+        self, call: Call, guide: Any, subsamples: Subsamples, seed: int, state: MutableState
     ) -> None:
         self.call, self.subsamples, self._seed = call, subsamples, seed
         shape = core_of(guide).shape
@@ -58,12 +58,12 @@ class Batch:
             self.pattern = part.pattern
         self.weights = self._minibatch.weights if self._minibatch else np.ones(self.pattern.dim)
         self.nesting: int | None = None  # of the plates, if some site is enumerated
-        self.mark, self._has_run = carried.checkpoint(), False
+        self.checkpoint, self._has_run = state.checkpoint(), False
         self._idle: dict[Site, torch.Tensor] = {}
 
-    def look(
+    def trace(
         self, point: np.ndarray, replace: bool = True, check: bool = False, afresh: bool = False
-    ) -> "Sight":
+    ) -> "BatchTrace":
         """A run that notes the model's parameters and terms.
 
         :param replace: whether a module's own weights replace another module's in the store.
@@ -72,14 +72,16 @@ class Batch:
         """
         reader, validate = ReadParameters(replace, load=True), check and validates_by_default()
         try:
-            trace, terms = self._look(point, reader, check, validate, afresh)
+            trace, terms = self._trace(point, reader, check, validate, afresh)
         except ValueError:
             if not validate:
                 raise
-            sight = Sight(self, *self._look(point, reader, True, False, afresh), reader, True)
-            sight.is_refused = True
-            return sight
-        return Sight(self, trace, terms, reader, check)
+            refused = BatchTrace(
+                self, *self._trace(point, reader, True, False, afresh), reader, True
+            )
+            refused.is_refused = True
+            return refused
+        return BatchTrace(self, trace, terms, reader, check)
 
     def relies_on_validation(self, point: np.ndarray) -> bool:
         """Whether the model catches an error of Pyro's validation here, and goes on."""
@@ -128,7 +130,7 @@ class Batch:
     def named_terms(self, point: torch.Tensor) -> Terms:
         return self._terms(self._run(self._constrain(point, False)[0]))
 
-    def _look(
+    def _trace(
         self, point: np.ndarray, reader: ReadParameters, check: bool, validate: bool, afresh: bool
     ) -> tuple[Any, Terms]:
         with torch.no_grad():
@@ -201,7 +203,7 @@ class Batch:
         if self.nesting is not None:
             handlers = (*handlers, poutine.enum(first_available_dim=-1 - self.nesting))
         if self._has_run and not afresh:
-            self.mark.rewind()
+            self.checkpoint.rewind()
         self._has_run = True
         with seeded(self._seed + afresh), subsamples_chosen_by(self.subsamples.choose):
             return self.call.run(Substitute(values), *handlers, validate=validate)
@@ -213,7 +215,7 @@ class Batch:
             return [(site["name"], site_log_prob(site)) for site in sample_sites(trace)]
 
 
-class Sight:
+class BatchTrace:
     """What one run showed."""
 
     def __init__(
@@ -251,7 +253,7 @@ class Sight:
         held = tensors_in([(unwrap(site["fn"])[0], site["value"]) for site in sites])
         return len(sites) == len(self.broken) and all(part.isfinite().all() for part in held)
 
-    def differences(self, other: "Sight") -> list[str]:
+    def differences(self, other: "BatchTrace") -> list[str]:
         return _differences(self._terms, other._terms)  # noqa: SLF001
 
     def fingerprint(self) -> tuple:
@@ -287,5 +289,5 @@ def _latent_plates(guide: Any, call: Call, subsamples: Subsamples) -> dict[str, 
         names = {plate.name for plate in created_plates(guide, call)}
     frames = plate_frames(guide)
     for name in sorted(frames.keys() - names):
-        subsamples.deal(name, frames[name].full_size, frames[name].size)
+        subsamples.draw(name, frames[name].full_size, frames[name].size)
     return {n: SimpleNamespace(indices=i) for n, i in subsamples.indices.items() if n in frames}

@@ -14,7 +14,7 @@ from ...model.vmapping import ErrorWatch
 from ...progress import is_interrupt
 from ...upstream.of_pyro import validates_by_default
 from ...upstream.of_torch import quiet_vmap
-from .batch import Batch, Sight
+from .batch import Batch, BatchTrace
 
 _WORK_PER_TERM, _LEAST_WORK = 10, 20_000  # of a point, in the units of `Density.work`
 _RUN_WORK = 300_000  # what a point costs more if it needs a run of the model to itself
@@ -33,10 +33,10 @@ class Vectorising:
 
 
 class BatchDensity:
-    def __init__(self, batch: Batch, sight: Sight, vectorising: Vectorising) -> None:
-        self._batch, self._vectorising, self.params = batch, vectorising, sight.params
-        self.dim, self._chunk = batch.pattern.dim, max(_MOST_TERMS // sight.elements, 1)
-        self.work = _WORK_PER_TERM * sight.elements + (
+    def __init__(self, batch: Batch, trace: BatchTrace, vectorising: Vectorising) -> None:
+        self._batch, self._vectorising, self.params = batch, vectorising, trace.params
+        self.dim, self._chunk = batch.pattern.dim, max(_MOST_TERMS // trace.elements, 1)
+        self.work = _WORK_PER_TERM * trace.elements + (
             _LEAST_WORK if vectorising.works else _RUN_WORK
         )
         #: From the last ``value_and_gradient``: the mean value, and its gradient in ``params``.

@@ -14,7 +14,7 @@ from ..schedule.limits import Limits, may_reach
 from ..schedule.natural import UNSETTLED
 
 BETTER = 0.5  # nats; a smaller gain may be the noise of two estimates
-_HEAT = 24  # steps, after which a start that has lost is dropped
+_TRIAL_STEPS = 24  # steps, after which a start that has lost is dropped
 _IN_REACH = 12.0  # nats behind, that a fit may make up by settling, or chains by widening it
 _APART = 3.0  # SDs; closer means may be two fits of one skewed mode
 _WIDER = 5.0  # times; two fits of one mode differ less in width
@@ -78,20 +78,20 @@ class Fitter:
         real = may_reach(outcome.history, limits.floor) and fit.is_resolved_at(fit.q.loc)
         return self.scored(fit) if real else fit._replace(elbo=-np.inf)
 
-    def moved(self, best: Fit, scale: int, start: Gaussian, steps: int = _HEAT) -> Fit:
+    def moved(self, best: Fit, scale: int, start: Gaussian, steps: int = _TRIAL_STEPS) -> Fit:
         """Hold a scale at its start while the rest follow it, unless they fall far behind."""
         return self.fit(best, start, Limits(steps, floor=best.elbo - _IN_REACH), scale)
 
-    def heat(self, best: Fit, start: Gaussian) -> Fit:
-        return self.fit(best, start, Limits(_HEAT))
+    def trial(self, best: Fit, start: Gaussian) -> Fit:
+        return self.fit(best, start, Limits(_TRIAL_STEPS))
 
-    def final(self, best: Fit, fit: Fit) -> Fit:
-        """Go on from a heat, if that may yet matter beside ``best``."""
+    def finish(self, best: Fit, fit: Fit) -> Fit:
+        """Go on from a trial, if that may yet matter beside ``best``."""
         if not fit.is_unsettled or fit.elbo == -np.inf:
             return fit
         history = fit.outcome.history
         levels = [float(np.median(part)) for part in np.array_split(history, min(len(history), 8))]
         hopeful = may_reach([*levels, fit.elbo], best.elbo - _IN_REACH)
         if hopeful and (fit.elbo > best.elbo + BETTER or len(fit.differences(best))):
-            return self.fit(fit, fit.q, Limits(hasty=True))
+            return self.fit(fit, fit.q, Limits(rough=True))
         return fit

@@ -13,9 +13,9 @@ from ...progress import is_interrupt
 from ..choice import INTERRUPTED
 from ..objective import Outcome
 from ..schedule.limits import Limits
-from .climbs import Screen
 from .findings import LEAST_LOG_MASS, NOTABLE_LOG_MASS, Modes, Rival
 from .fits import BETTER, Fit, Fitter, widened
+from .local_search import LocalSearch
 from .plateaus import lost_mass, other_scales
 from .priors import Priors
 from .probes import Change, Probes
@@ -23,7 +23,7 @@ from .ridges import off_ridges
 from .symmetry import Symmetries
 
 _MOST_COORDINATES = 30_000  # dozens of points are held at once, which a larger model cannot spare
-_WORK_PER_STEP = 1.5e5  # of screening, for each step of the first fit: about a tenth of its cost
+_WORK_PER_STEP = 1.5e5  # of the climbs, for each step of the first fit: about a tenth of its cost
 _LEAST_CLIMB, _LONGEST_CLIMB = 10, 100  # steps; a shorter climb gets nowhere
 _FEW, _CLIMB_OF_FEW = 64, 40  # so few coordinates are climbed whatever it costs: ODEs, mixtures
 _MOST_ROUNDS = 4  # among several modes, one batch of climbs often misses the best
@@ -40,11 +40,11 @@ _NEAR = 3.0  # SDs; a start this close to a fit would end in it
 class ModeSearch:
     """
     :param graph: links the latents that share a term.
-    :param hasty: whether the fits only start chains, and so stop early.
+    :param rough: whether the fits only start chains, and so stop early.
     """
 
-    def __init__(self, fitter: Fitter, layout: Layout, graph: sp.csr_array, hasty: bool) -> None:
-        self._fitter, self._layout, self._graph, self._hasty = fitter, layout, graph, hasty
+    def __init__(self, fitter: Fitter, layout: Layout, graph: sp.csr_array, rough: bool) -> None:
+        self._fitter, self._layout, self._graph, self._rough = fitter, layout, graph, rough
         self._fits: list[Fit] = []  # of different modes, the best first
         self._unlisted: list[np.ndarray] = []
 
@@ -68,12 +68,12 @@ class ModeSearch:
                 self._symmetries = Symmetries(home.held, self._layout, home.q)
                 if not skipped:
                     self._priors = priors(home.held.globals | (home.q.dim <= _FEW))
-                    self._fits = [off_ridges(self._fitter, home, self._hasty)]
+                    self._fits = [off_ridges(self._fitter, home, self._rough)]
                     self._climb(len(first.history))
                     self._move_scales()
                     skipped = self._probe(len(first.history))
                     self._combine()
-                    self._finish(home)
+                    self._polish(home)
                 return self._fits[0].outcome, self._findings(skipped)
         except (KeyboardInterrupt, SystemError) as error:
             if not is_interrupt(error):
@@ -84,15 +84,15 @@ class ModeSearch:
         """Fit from the summits of other starts. The first fit has ``taken`` so many steps."""
         _, held, q, _ = self._fits[0]
         few = q.dim <= _FEW
-        screen = Screen(held, q, thorough=few)
+        search = LocalSearch(held, q, thorough=few)
         least = _CLIMB_OF_FEW if few else _LEAST_CLIMB
-        steps = int(np.clip(taken * _WORK_PER_STEP / screen.work, least, _LONGEST_CLIMB))
+        steps = int(np.clip(taken * _WORK_PER_STEP / search.work, least, _LONGEST_CLIMB))
         for done in range(_MOST_ROUNDS if few else 1):
-            screen.climb_from(self._priors.starts(), steps)
-            if not screen.is_rugged and (done or q.dim > _TINY):
+            search.climb_from(self._priors.starts(), steps)
+            if not search.is_rugged and (done or q.dim > _TINY):
                 break
         left = _MOST_FITS
-        for place in screen.rivals(lambda: self._fits[0].q.loc):
+        for place in search.rivals(lambda: self._fits[0].q.loc):
             if self._is_known(place) or not self._fits[0].is_resolved_at(place):
                 continue
             if left:
@@ -101,8 +101,8 @@ class ModeSearch:
             elif len(rivals := self._rivals()) > 1:  # where several had mass, so may the rest
                 self._unlisted += [rival.coordinates for rival in rivals]
                 break
-        if screen.jagged is not None:  # of so many peaks, the climbs meet only a sample
-            found = (np.intersect1d(r.coordinates, screen.jagged) for r in self._rivals())
+        if search.jagged is not None:  # of so many peaks, the climbs meet only a sample
+            found = (np.intersect1d(r.coordinates, search.jagged) for r in self._rivals())
             self._unlisted += [coordinates for coordinates in found if len(coordinates)]
 
     def _move_scales(self) -> None:
@@ -152,7 +152,7 @@ class ModeSearch:
         from a slab into its spike."""
         best = self._best()
         rough = best._replace(q=q, elbo=best.elbo + float(log_mass))
-        fit = self._fitter.fit(best, q, Limits(hasty=True))
+        fit = self._fitter.fit(best, q, Limits(rough=True))
         stayed = np.isin(rough.differences(best), fit.differences(best)).all()
         self._fits.append(fit if stayed and not fit.has_failed else rough)
 
@@ -197,14 +197,14 @@ class ModeSearch:
         best = self._best()
         start = replace(start, loc=self._symmetries.aligned(start.loc, best.q))
         moved = (np.abs(start.loc - best.q.loc) > best.q.sd).nonzero()[0]
-        self._place(self._fitter.heat(best, start), moved)
+        self._place(self._fitter.trial(best, start), moved)
 
-    def _place(self, heat: Fit, moved: np.ndarray) -> None:
+    def _place(self, trial: Fit, moved: np.ndarray) -> None:
         """Finish a fit, and put it among the modes unless all that was moved came back."""
         best, *_ = fits = self._fits
-        new = self._fitter.final(best, heat)
+        new = self._fitter.finish(best, trial)
         if new.elbo > best.elbo + LEAST_LOG_MASS:  # two places on one ridge are not two modes
-            new = off_ridges(self._fitter, new, hasty=True)
+            new = off_ridges(self._fitter, new, rough=True)
         wins = new.elbo > best.elbo + (_CLEARLY_BETTER if new.has_failed else BETTER)
         others = [fit for fit in fits if len(self._differences(new, fit))]
         if wins:
@@ -216,10 +216,10 @@ class ModeSearch:
         """None if one is a relabelling of the other."""
         return fit._replace(q=self._symmetries.marginals(fit.q, other.q)).differences(other)
 
-    def _finish(self, home: Fit) -> None:
+    def _polish(self, home: Fit) -> None:
         """A winner that was stopped early is owed the steps that the first fit was allowed."""
         best = self._fits[0]
-        if best.is_unsettled and not self._hasty and best.q is not home.q:
+        if best.is_unsettled and not self._rough and best.q is not home.q:
             self._fits[0] = self._fitter.fit(best, best.q, Limits())
 
     def _rivals(self) -> list[Rival]:

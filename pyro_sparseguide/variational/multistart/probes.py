@@ -16,8 +16,8 @@ from scipy.sparse.csgraph import connected_components
 from ...linalg.gaussian import Gaussian, chunks
 from ...structure.colouring import Colouring
 from ..objective import Objective
-from .climbs import Screen
 from .findings import LEAST_LOG_MASS
+from .local_search import LocalSearch
 
 _REACHES = 2.5 * 2.3 ** np.arange(7)  # SDs; a coarser grid steps over the near side of a mode
 _FARTHEST = 1e9  # SDs, for a rise that outlasts the grid
@@ -152,7 +152,7 @@ class Probes:
             other = np.where(b < size, np.select([place == a, place == b], [b, a], place), place)
             start[members] = q.loc[members[heads + other]]
         tops = dict[tuple[int, bytes], Change]()
-        for end in Screen(held, q, thorough=False).climb_locals(starts, _BLOCK_STEPS):
+        for end in LocalSearch(held, q, thorough=False).climb_locals(starts, _BLOCK_STEPS):
             shifts = (end - q.loc) / q.sd / _BLOCK_APART
             for label in np.unique(labels[np.abs(shifts[members]) > 1]):
                 own = members[labels == label]

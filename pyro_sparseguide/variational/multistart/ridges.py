@@ -22,18 +22,18 @@ _LARGEST_WORK = 1e6  # a larger model's probes would cost seconds
 _MOST_ENTRIES = 20_000  # in the factor; with more, strides cost more than they save the chains
 
 
-def off_ridges(fitter: Fitter, first: Fit, hasty: bool) -> Fit:
+def off_ridges(fitter: Fitter, first: Fit, rough: bool) -> Fit:
     """Stride along each ridge while that gains.
 
-    :param hasty: whether to try only scales that the bend has pinned, and only downwards.
+    :param rough: whether to try only scales that the bend has pinned, and only downwards.
     """
-    dear = first.held.work > _LARGEST_WORK or hasty and first.q.pattern.nnz > _MOST_ENTRIES
+    dear = first.held.work > _LARGEST_WORK or rough and first.q.pattern.nnz > _MOST_ENTRIES
     if dear or not len(scales := _suspects(first)):
         return first
     best = first
-    for scale in scales[(first.q.sd[scales] < _PINNED) | (not hasty)][:_MOST_SCALES]:
+    for scale in scales[(first.q.sd[scales] < _PINNED) | (not rough)][:_MOST_SCALES]:
         before = best = fitter.scored(best)
-        for stride in (-_STRIDE,) if hasty else (-_STRIDE, _STRIDE):
+        for stride in (-_STRIDE,) if rough else (-_STRIDE, _STRIDE):
             for _ in range(_MOST_STRIDES):
                 loc = best.q.loc + stride * (np.arange(best.q.dim) == scale)
                 probe = fitter.moved(best, scale, replace(best.q, loc=loc), _PROBE_STEPS)

@@ -11,8 +11,8 @@ from ...linalg.pattern import Pattern
 from ...linalg.threads import by_pieces, in_pieces
 from ...linalg.triangular import multiply
 from ..objective import Objective
-from ..step.stepper import Visit
-from ..step.stretch import Stretch
+from ..step.overrelaxation import Overrelaxation
+from ..step.stepper import Iterate
 
 _GROWTH = 1.3  # of each window; equal ones would never show a slow drift
 # Draws of a large model are dear, and its posterior is narrow, so less is asked of it.
@@ -21,7 +21,7 @@ _LARGE_WORK, _LENIENCE_POWER, _MOST_LENIENCE = 1e5, 0.3, 4
 _LONG_WINDOW, _RELAXATION, _LOOSEST_TOLERANCE = 25, 1.2, 0.3
 _SIGNIFICANT = 3  # standard errors; a smaller mean gradient would pass noise off as a drift
 _MOST_SCORE = 0.8  # a gradient's variance, as a share; near one it would excuse any gap
-_STUCK_PULL = 3  # tolerances; iterates that stand still under such a gradient are being refused
+_STUCK_GRADIENT = 3  # tolerances; iterates that stand still under such a gradient are being refused
 _LOCAL_OUTLIER = 8  # tolerances; among many locals, noise alone takes some far past one
 _MOST_LOSS = 0.1  # nats; gaps that are each tolerable can add up to more
 _LOOSEST_LOSS = 1e-3  # nats a coordinate, to which that is relaxed in long windows
@@ -98,7 +98,12 @@ class Averager:
     """:param stretch: tells how flat the ELBO is along the globals, and so what a gap costs."""
 
     def __init__(
-        self, objective: Objective, like: Gaussian, length: int, stretch: Stretch, tolerance: float
+        self,
+        objective: Objective,
+        like: Gaussian,
+        length: int,
+        stretch: Overrelaxation,
+        tolerance: float,
     ) -> None:
         self._objective, self._length, self._stretch = objective, float(length), stretch
         self._open = _Window(like)
@@ -113,16 +118,16 @@ class Averager:
         lenience = (objective.work / _LARGE_WORK) ** _LENIENCE_POWER
         self._tolerance = tolerance * float(np.clip(lenience, 1, _MOST_LENIENCE))
 
-    def add(self, q: Gaussian, visit: Visit, pairs: int) -> bool | None:
+    def add(self, q: Gaussian, iterate: Iterate, pairs: int) -> bool | None:
         """Whether the fit has converged, or ``None`` until two windows can be compared.
 
-        :param visit: that which led to ``q``, with ``pairs`` of draws.
+        :param iterate: that which led to ``q``, with ``pairs`` of draws.
         """
         window, stretch = self._open, self._stretch
         window.add(q)
-        window.gradients.append(visit.gradient[stretch.coordinates])
-        window.pull += visit.gradient
-        window.elbos.append(visit.elbo)
+        window.gradients.append(iterate.gradient[stretch.coordinates])
+        window.pull += iterate.gradient
+        window.elbos.append(iterate.elbo)
         if window.count < self._length:
             return None
         earlier, self._closed = self._closed, window
@@ -148,7 +153,7 @@ class Averager:
         quiet = (error**2 * stretch.matrix.diagonal() < (widening * self._tolerance) ** 2).all()
         remaining = (window.pull + earlier.pull) / len(pulls)
         total, count = self._objective.ranks.total(np.stack([remaining**2, np.ones(q.dim)]))
-        quiet &= total < count * (_STUCK_PULL * self._tolerance) ** 2
+        quiet &= total < count * (_STUCK_GRADIENT * self._tolerance) ** 2
         agree = self._compare(earlier, window, mean, widening)
         return bool(agree and quiet and not self.drifting)
 

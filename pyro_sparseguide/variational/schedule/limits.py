@@ -34,7 +34,7 @@ class Limits(NamedTuple):
     #: By default, a limit on steps and on work that no sound fit meets.
     steps: int | None = None
     #: Whether a rough Gaussian will do, so that the limit on work is far lower.
-    hasty: bool = False
+    rough: bool = False
     #: An ELBO, without the prospect of which the fit is of no use.
     floor: float = -np.inf
 
@@ -70,7 +70,7 @@ class ImproperCheck:
 
 class Budget:
     def __init__(self, limits: Limits) -> None:
-        self._max_steps, self._hasty, self._floor = limits
+        self._max_steps, self._rough, self._floor = limits
         self._evaluated = self._spent = 0.0
 
     def allows(self, stepper: Stepper, history: list[float]) -> bool:
@@ -78,7 +78,7 @@ class Budget:
         objective, curvature, taken = stepper.objective, stepper.curvature, len(history)
         work = objective.work + _WORK_PER_COORDINATE * objective.count
         self._evaluated += 2 * work * (stepper.pairs + curvature.pairs)
-        if self._hasty and self._has_had_enough(stepper, history):
+        if self._rough and self._has_had_enough(stepper, history):
             return False
         if not may_reach(history, self._floor):
             return False

@@ -9,7 +9,7 @@ from ...progress import Report
 from ..objective import Outcome
 from ..step.curvature import FirstOrder, SecondOrder
 from ..step.differenced import Differenced
-from ..step.stepper import Stepper, Stop, Visit
+from ..step.stepper import Iterate, Stepper, Stop
 from .averaging import Averager
 from .limits import Budget, ImproperCheck, Limits
 from .phases import Ending, Phase, approach, begin, new_averager, settle
@@ -41,8 +41,8 @@ class NaturalFit:
     def run(self) -> Outcome:
         try:
             with np.errstate(all="ignore"):
-                for visit in self.steps():
-                    self.report(len(self.history), visit.elbo)
+                for iterate in self.steps():
+                    self.report(len(self.history), iterate.elbo)
         except Stop as stop:
             return self.outcome(str(stop))
         return self.outcome("")
@@ -51,19 +51,19 @@ class NaturalFit:
         average, stepper = self._averager.average if self._averager else None, self.stepper
         return Outcome(average or stepper.safe, self.history, stepper.curvature.name, trouble)
 
-    def steps(self) -> Iterator[Visit]:
+    def steps(self) -> Iterator[Iterate]:
         """Take steps until converged. Raises ``Stop`` if that cannot be."""
         phases, check = self._phases(), ImproperCheck(self.stepper.objective)
         plan = next(phases)
         while self._budget.allows(self.stepper, self.history):
-            visit = self.stepper.step(plan)
-            self.history.append(visit.elbo)
-            yield visit
+            iterate = self.stepper.step(plan)
+            self.history.append(iterate.elbo)
+            yield iterate
             if len(self.history) % _CHECK_INTERVAL == 0 and (why := check.trouble(self.stepper.q)):
                 self._averager = None
                 raise Stop(why)
             try:
-                plan = phases.send(visit)
+                plan = phases.send(iterate)
             except StopIteration:
                 return
         gaps = self._averager.gaps if self._averager else np.zeros(1)

@@ -1,4 +1,4 @@
-"""The three phases of a natural fit. Each yields plans for steps, and is sent their visits.
+"""The three phases of a natural fit. Each yields plans for steps, and is sent their iterates.
 
 The *beginning* fits the locals. The *approach* reuses one set of draws, which makes it
 deterministic: its progress can be judged exactly and its slow directions learned. *Settling* then
@@ -17,11 +17,11 @@ import numpy as np
 from ...linalg.gaussian import Gaussian
 from ..objective import Objective
 from ..step.curvature import FirstOrder, SecondOrder
-from ..step.stepper import Plan, Stepper, Visit, tolerable_fall
+from ..step.stepper import Iterate, Plan, Stepper, tolerable_fall
 from .averaging import Averager
 
 _T = TypeVar("_T")
-Phase = Generator[Plan, Visit, _T]
+Phase = Generator[Plan, Iterate, _T]
 
 _FLAT_DROP = 10  # nats a coordinate; across a wider start the draws' Hessians mean nothing
 _ROUNDING = 1e-9  # of the log density: no narrowing removes this much
@@ -30,7 +30,7 @@ _SHAKE = 0.25  # SDs; the locals would absorb a greater error in the waiting glo
 _LOCALS_FITTED = 0.5**2  # their squared pull and change; globals freed earlier chase a transient
 _LONGEST_HOLD = 10  # steps; locals that need more are waiting for the globals
 _PINNED_STEPS = 12  # a scale freed sooner would be dragged back to where it came from
-_FREEDOMS = (0.25, 0.5)  # a whole first step would throw a scale past its optimum
+_FIRST_GLOBAL_RATES = (0.25, 0.5)  # a whole first step would throw a scale past its optimum
 
 
 def narrowed(objective: Objective, q: Gaussian, noise: np.ndarray, shaken: bool) -> Gaussian:
@@ -69,11 +69,11 @@ def begin(stepper: Stepper, pinned: int | None, trained: bool) -> Phase[None]:
             yield Plan(1.0, pinned=pinned)
     elif objective.ranks.max((~objective.globals).any()) and objective.globals.any():
         for _ in range(_LONGEST_HOLD):
-            visit = yield Plan(1.0, freedom=0.0)
-            if max(visit.change, visit.pull) < _LOCALS_FITTED:
+            iterate = yield Plan(1.0, global_rate=0.0)
+            if max(iterate.change, iterate.pull) < _LOCALS_FITTED:
                 break
-        for freedom in _FREEDOMS:
-            yield Plan(1.0, freedom=freedom)
+        for global_rate in _FIRST_GLOBAL_RATES:
+            yield Plan(1.0, global_rate=global_rate)
 
 
 _SETTLED_GAIN = 0.02  # nats that a Newton step still promises; less is lost in the draws' noise
@@ -85,7 +85,7 @@ _LONGEST_APPROACH = 80  # steps; any longer would fit these draws and not the po
 _MOST_STALE_STEPS = 4  # a few fixed draws are not consistent, and can lead away without end
 _TINY = 16  # coordinates; these get enough draws, and must be left to crawl along a ridge
 _DESCENT = 1.0  # nats below the best step; that is no crawl, but a slide down the ridge
-_FAITH_INTERVAL = 16  # steps, so that a wrong Hessian does not use up the whole approach
+_KINK_INTERVAL = 16  # steps, so that a wrong Hessian does not use up the whole approach
 
 
 def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
@@ -95,36 +95,36 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
     stretch.forget()
     calm, stale, record = 0, 0, stepper.best._replace(elbo=-np.inf)
     for step in range(1, _LONGEST_APPROACH):
-        visit = yield Plan(1.0, draws)
-        if curvature.exact and not stepper.stood:  # constant only as far as its own draws reach
+        iterate = yield Plan(1.0, draws)
+        if curvature.exact and not stepper.accepted:  # constant only as far as its own draws reach
             return False
-        pull = visit.gradient[stretch.coordinates]
-        left = pull @ stretch.matrix @ pull + visit.pull
+        pull = iterate.gradient[stretch.coordinates]
+        left = pull @ stretch.matrix @ pull + iterate.pull
         crawling = stretch.growing and left > _CRAWLING_GAIN
-        small = left < _SETTLED_GAIN and visit.change < _SETTLED_CHANGE
+        small = left < _SETTLED_GAIN and iterate.change < _SETTLED_CHANGE
         calm = calm + 1 if small and not crawling else 0
         if left < _EXACT_GAIN if curvature.exact else calm >= _CALM_STEPS:
             break
-        stale, record = (0, visit) if visit.elbo > record.elbo else (stale + 1, record)
-        falls = visit.elbo < record.elbo - _DESCENT
+        stale, record = (0, iterate) if iterate.elbo > record.elbo else (stale + 1, record)
+        falls = iterate.elbo < record.elbo - _DESCENT
         if stale > _MOST_STALE_STEPS and (objective.count > _TINY or falls):
             stepper.move_to(record.q)
             break
-        if step % _FAITH_INTERVAL == 0 and not curvature.is_faithful(stepper.safe):
+        if step % _KINK_INTERVAL == 0 and not curvature.matches_gradients(stepper.safe):
             return False
-    return curvature.is_faithful(stepper.safe)
+    return curvature.matches_gradients(stepper.safe)
 
 
-class _Pace(NamedTuple):
+class _Settings(NamedTuple):
     rate: float
     window: int  # steps in the first window
     tolerance: float  # SDs between two windows
     noise: float  # the variance allowed in the log pivots; more biases the variances upwards
 
 
-_SECOND_ORDER_PACE = _Pace(1.0, 4, 0.1, 0.005)
+_SECOND_ORDER = _Settings(1.0, 4, 0.1, 0.005)
 # First-order steps come without an approach, so a gap may be the tail of a transient.
-_FIRST_ORDER_PACE = _Pace(0.5, 10, 0.04, 0.02)
+_FIRST_ORDER = _Settings(0.5, 10, 0.04, 0.02)
 _STRETCH_KEPT = 0.6  # a stretch learned on fixed draws would amplify the noise of fresh ones
 _SLOWING, _LEAST_RATE = 0.8, 0.05  # at a lower rate a window would hold no independent iterates
 _WASTEFUL_RATE = 0.06  # Hessians so noisy as to force this rate are no better than gradients
@@ -144,29 +144,29 @@ class Ending(Enum):
 
 
 def new_averager(stepper: Stepper) -> Averager:
-    pace, stretch = _pace(stepper), copy.copy(stepper.stretch)
-    return Averager(stepper.objective, stepper.q, pace.window, stretch, pace.tolerance)
+    settings, stretch = _settings(stepper), copy.copy(stepper.stretch)
+    return Averager(stepper.objective, stepper.q, settings.window, stretch, settings.tolerance)
 
 
 def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Ending]:
     """Average fresh steps until converged, or until other steps would do better."""
-    objective, stretch, pace = stepper.objective, stepper.stretch, _pace(stepper)
+    objective, stretch, settings = stepper.objective, stepper.stretch, _settings(stepper)
     stretch.shrink(_STRETCH_KEPT)
     # Few draws bias a scale by a fixed amount, which counts for more as its locals multiply.
     unbiasing = 2 ** math.ceil(math.log2(objective.count) / 4 - 2)
-    stepper.pairs, rate = max(stepper.pairs, min(unbiasing, _MOST_UNBIASING_PAIRS)), pace.rate
+    stepper.pairs, rate = max(stepper.pairs, min(unbiasing, _MOST_UNBIASING_PAIRS)), settings.rate
     walls, level = stepper.walls, np.inf
     while True:
-        visit = yield Plan(rate)
-        past_transient = pace is _SECOND_ORDER_PACE or averager.average
-        if visit.change > 2 * rate * pace.noise and past_transient:
+        iterate = yield Plan(rate)
+        past_transient = settings is _SECOND_ORDER or averager.average
+        if iterate.change > 2 * rate * settings.noise and past_transient:
             rate = max(_SLOWING * rate, _LEAST_RATE)
             stretch.shrink(_STRETCH_KEPT)
-        converged = averager.add(stepper.q, visit, stepper.pairs)
+        converged = averager.add(stepper.q, iterate, stepper.pairs)
         if converged:
             return Ending.CONVERGED
         if converged is not None:
-            if pace is _FIRST_ORDER_PACE and _noise_costs_much(stepper, averager):
+            if settings is _FIRST_ORDER and _noise_costs_much(stepper, averager):
                 rate = max(rate / 2, _LEAST_RATE)
             work = max(_GRADIENT_WORK, _AFFORDABLE_GRADIENTS * objective.work)
             stepper.pairs = objective.more_pairs(stepper.pairs, work)
@@ -176,14 +176,14 @@ def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Endin
             if rate < _WASTEFUL_RATE and _gradients_would_serve(stepper):
                 return Ending.HESSIANS_WASTED
             if averager.level > level + tolerable_fall(objective):  # a climb, taken for noise
-                rate = min(2 * rate, pace.rate)
+                rate = min(2 * rate, settings.rate)
             level = averager.level
         if stepper.walls > walls + _MOST_WALLS and _gradients_would_serve(stepper):
             return Ending.HESSIANS_WASTED
 
 
-def _pace(stepper: Stepper) -> _Pace:
-    return _SECOND_ORDER_PACE if isinstance(stepper.curvature, SecondOrder) else _FIRST_ORDER_PACE
+def _settings(stepper: Stepper) -> _Settings:
+    return _SECOND_ORDER if isinstance(stepper.curvature, SecondOrder) else _FIRST_ORDER
 
 
 def _noise_costs_much(stepper: Stepper, averager: Averager) -> bool:

@@ -80,7 +80,7 @@ class SecondOrder(Curvature):
         self._entries = entries.astype(np.int32) if pattern.nnz < 1 << 31 else entries
         self.pairs = objective.pairs_within(_HESSIAN_WORK / self.colours, 1, _MOST_HESSIAN_PAIRS)
         dense = int(np.cumprod(objective.globals[pattern.order][::-1]).sum()) or pattern.dim
-        self._spared = len(objective.ranks.shared) or min(dense, pattern.full_tail, _MOST_GLOBALS)
+        self._border = len(objective.ranks.shared) or min(dense, pattern.full_tail, _MOST_GLOBALS)
         self._least = _KEPT  # the share of the precision that must survive the next step
         self._last: list[np.ndarray] = []
         #: Whether the last step found the Hessian constant, and so the density Gaussian.
@@ -92,7 +92,7 @@ class SecondOrder(Curvature):
         target, _ = together(  # each rank carries its share of the shared block
             pattern.nnz,
             lambda: self._precision(q, noise),
-            lambda: gram(pattern, q.values, self._spared, 1 / ranks.size, present),
+            lambda: gram(pattern, q.values, self._border, 1 / ranks.size, present),
         )
         broken, same = not np.isfinite(target).all(), self._repeats(target)
         first_try = partial(self._blend, present, target, rate, _MARGIN * self._least)
@@ -125,7 +125,7 @@ class SecondOrder(Curvature):
         work = max(_MOST_HESSIAN_WORK / self.colours, least)
         self.pairs = self.objective.more_pairs(self.pairs, work)
 
-    def is_faithful(self, q: Gaussian) -> bool:
+    def matches_gradients(self, q: Gaussian) -> bool:
         """Whether Hessians add up to the change in the gradient across the Gaussian.
 
         They do not at a kink, which holds curvature that no single point shows.
@@ -181,12 +181,12 @@ class SecondOrder(Curvature):
                 held.clear()
 
     def _cholesky(self, matrix: np.ndarray) -> Factored:
-        return self._joined(cholesky(self.pattern, matrix, self._spared))[0]
+        return self._joined(cholesky(self.pattern, matrix, self._border))[0]
 
     def _joined(self, factored: Factored, *flags: bool) -> tuple:
         """This rank's factor with all ranks' Schur complement, or ``None`` if any has failed; and
         for each of the ``flags``, whether any rank has raised it."""
-        own = factored[1] if factored else np.zeros((self._spared, self._spared))
+        own = factored[1] if factored else np.zeros((self._border, self._border))
         failed, schur, *raised = self.objective.ranks.sums(factored is None, own, *flags)
         return None if failed or factored is None else (factored[0], schur), *raised
 
@@ -195,7 +195,7 @@ class SecondOrder(Curvature):
         if factored is None:
             return None
         corner, info = torch.linalg.cholesky_ex(torch.from_numpy(factored[1]))
-        entries, rows, columns = self.pattern.tail_entries(self._spared)
+        entries, rows, columns = self.pattern.tail_entries(self._border)
         values, diagonal = factored[0], self.pattern.diagonal
         values[entries] = corner.numpy()[rows, columns]
         lost = values[diagonal] ** 2 <= _ROUNDING * ranks.complete(target[diagonal])
@@ -233,7 +233,7 @@ class SecondOrder(Curvature):
             in_pieces(some, len(out))
             return out
 
-        factor = partial(cholesky, self.pattern, spared=self._spared, overwrite=True)
+        factor = partial(cholesky, self.pattern, spared=self._border, overwrite=True)
         lessened = mixed(1 - rate - margin)
         if threads_for(len(target)) == 1:
             return factor(lessened) and factor(mixed(1 - rate))
@@ -250,7 +250,7 @@ class SecondOrder(Curvature):
 
         :return: whether some direction was stopped from widening further.
         """
-        old = dense_block(self.pattern, q.values, self._spared)
+        old = dense_block(self.pattern, q.values, self._border)
         white = torch.linalg.solve_triangular(old, torch.from_numpy(schur), upper=False)
         white = torch.linalg.solve_triangular(old, white.T, upper=False).numpy()
         if not np.isfinite(white).all():
@@ -262,7 +262,7 @@ class SecondOrder(Curvature):
         wanted = np.maximum(wanted, 2 * wanted - _NARROWING_SLACK)
         ratios = 1 + min(2 * self.rate, 1) * (wanted - 1)
         root = np.asarray(np.linalg.qr(vectors.T * np.sqrt(ratios)[:, None], mode="r")).T
-        entries, rows, columns = self.pattern.tail_entries(self._spared)
+        entries, rows, columns = self.pattern.tail_entries(self._border)
         values[entries] = (old.numpy() @ (root * np.sign(root.diagonal())))[rows, columns]
         return bool(flat.any())
 

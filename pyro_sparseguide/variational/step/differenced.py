@@ -21,11 +21,11 @@ class Differenced(SecondOrder):
 
     name, most_steps = "natural, differenced", 5000
 
-    def is_faithful(self, q: Gaussian) -> bool:
+    def matches_gradients(self, q: Gaussian) -> bool:
         return True
 
     def _precision(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:
-        pattern, colouring, first = self.pattern, self.colouring, q.dim - self._spared
+        pattern, colouring, first = self.pattern, self.colouring, q.dim - self._border
         last, local = pattern.order[first:], pattern.position < first
         kept = local[colouring.rows] & local[colouring.columns] & (self._entries >= 0)
         rows, columns = colouring.rows[kept], colouring.columns[kept]

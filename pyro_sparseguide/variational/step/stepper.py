@@ -18,11 +18,11 @@ from ...linalg.triangular import solve
 from ..objective import Objective
 from .curvature import Curvature
 from .draws import StepDraws
-from .stretch import Stretch
+from .overrelaxation import Overrelaxation
 
 _GRADIENT_WORK = 8e5  # for the draws of a step; more would slow a small fit for little less noise
 _MOST_PAIRS = 32
-_TRUSTED_PULL = 1.0  # SDs; a longer Newton step may overshoot, so it gets a line search
+_TRUSTED_STEP = 1.0  # SDs; a longer Newton step may overshoot, so it gets a line search
 _LONGEST_LOG_STEP = 3.0  # far from the optimum, one term's gain can hide a scale's flight
 _SUFFICIENT_RISE = 0.1  # of what the slope promises; less lets steps bounce across a valley
 _MOST_BACKTRACKS = 40  # by then the step is lost in rounding
@@ -31,7 +31,7 @@ _JUMP = 0.5**2  # past this change in the log pivots, successive gradients canno
 _FALL, _FALL_PER_ROOT = 3, 0.3  # nats, and per root coordinate: a greater fall is not noise
 _ROUNDING = 1e-9  # of the ELBO, so that a huge one is not refused for its last digits
 _MOST_HALVINGS = 12  # of the width; if the draws still fail, the mean is at fault
-_MOST_RETREATS = 6  # each a tenth as far from the best visit as the last
+_MOST_RETREATS = 6  # each a tenth as far from the best iterate as the last
 _LEAST_TRUST = 0.01  # refusals must not stop the precision for good
 _STALLED_LENGTH = 0.01  # a step cut to this share makes no progress
 _MOST_STALLS = 40  # in a row; without a limit a jump in the density would use the whole budget
@@ -52,29 +52,29 @@ class Plan(NamedTuple):
     #: Fixed noise for the curvature, and half of that for the gradient; fresh noise if ``None``.
     draws: tuple[np.ndarray, np.ndarray] | None = None
     #: The share of their step that the globals take.
-    freedom: float = 1.0
+    global_rate: float = 1.0
     #: A coordinate whose mean must stay where it is.
     pinned: int | None = None
 
 
-class Visit(NamedTuple):
+class Iterate(NamedTuple):
     """A Gaussian, and what one set of draws showed of it."""
 
     q: Gaussian
     elbo: float
     gradient: np.ndarray  # whitened
-    change: float  # the mean squared change in the log pivots since the last visit
+    change: float  # the mean squared change in the log pivots since the last iterate
     pull: float = 0.0  # the mean square of the gradient
 
 
-class _Pull(NamedTuple):
+class _Norms(NamedTuple):
     """The greatest of some whitened slopes, and the sum of their squares."""
 
     steepest: float
     squares: float
 
     @classmethod
-    def of(cls, slopes: np.ndarray, others: tuple[float, float] = (0.0, 0.0)) -> "_Pull":
+    def of(cls, slopes: np.ndarray, others: tuple[float, float] = (0.0, 0.0)) -> "_Norms":
         steepest = max(slopes.max(initial=others[0]), -slopes.min(initial=0))
         return cls(steepest, others[1] + np.einsum("i,i->", slopes, slopes))
 
@@ -84,14 +84,14 @@ class Stepper:
 
     def __init__(self, objective: Objective, start: Gaussian, curvature: Curvature) -> None:
         self.objective, self.curvature = objective, curvature
-        self.stretch = Stretch(start.pattern.order, objective.globals)
+        self.stretch = Overrelaxation(start.pattern.order, objective.globals)
         #: The pairs of draws in a gradient.
         self.pairs = objective.pairs_within(_GRADIENT_WORK, 1, _MOST_PAIRS)
         #: The next proposal, and where to go back to if it fails.
         self.q = self.safe = start
-        self.best = Visit(start, -np.inf, start.loc, 0.0)
-        #: Whether the last proposal stood as it was, and how many steps have met a wall.
-        self.stood, self.walls = True, 0
+        self.best = Iterate(start, -np.inf, start.loc, 0.0)
+        #: Whether the last proposal was accepted as it was, and how many steps have met a wall.
+        self.accepted, self.walls = True, 0
         self._record = _Record()
 
     def move_to(self, q: Gaussian) -> None:
@@ -101,19 +101,19 @@ class Stepper:
         """Refuse the next proposal if it falls far below this."""
         self._record.elbo = elbo if np.isfinite(elbo) else -np.inf
 
-    def step(self, plan: Plan) -> Visit:
-        objective, stretch, (rate, draws, freedom, pinned) = self.objective, self.stretch, plan
+    def step(self, plan: Plan) -> Iterate:
+        objective, stretch, (rate, draws, global_rate, pinned) = self.objective, self.stretch, plan
         probes = draws[0] if draws else objective.noise(self.curvature.pairs)
         proposal, noise = together(
             objective.dim,
             lambda: self.curvature.step(self.q, probes, rate * self._record.trust),
             lambda: draws[1] if draws else objective.half_noise(self.pairs),
         )
-        visit, points, value, locals_ = self._accept(
-            proposal, noise, freedom == 1 and pinned is None
+        iterate, points, value, locals_ = self._accept(
+            proposal, noise, global_rate == 1 and pinned is None
         )
-        self.best = visit if visit.elbo > self.best.elbo else self.best
-        q, gradient = visit.q, np.where(objective.globals, freedom, 1) * visit.gradient
+        self.best = iterate if iterate.elbo > self.best.elbo else self.best
+        q, gradient = iterate.q, np.where(objective.globals, global_rate, 1) * iterate.gradient
         if pinned is not None:
             normal = q.whiten(1.0 * (np.arange(q.dim) == pinned))
             gradient = gradient - normal * (normal @ gradient / (normal @ normal))
@@ -121,9 +121,9 @@ class Stepper:
         step = solve(q.pattern, q.values, direction, transpose=True)
         length, ranks = 1.0, objective.ranks
         if pinned is not None:  # never across ranks
-            locals_ = _Pull.of(gradient[~objective.globals])
-        steepest, pull = _Pull.of(gradient[objective.globals], locals_)
-        if steepest > _TRUSTED_PULL:
+            locals_ = _Norms.of(gradient[~objective.globals])
+        steepest, pull = _Norms.of(gradient[objective.globals], locals_)
+        if steepest > _TRUSTED_STEP:
             reach, slope = ranks.sums(
                 ranks.apart(np.abs(step[objective.logarithms]).max(initial=_LONGEST_LOG_STEP)),
                 ranks.own(gradient * direction),
@@ -131,12 +131,12 @@ class Stepper:
             longest = _LONGEST_LOG_STEP / reach.max()
             length = line_search(points, value, step, slope, longest)
         if self._record.is_stuck(length):
-            sites = objective.sites(abs(gradient) > _TRUSTED_PULL)
+            sites = objective.sites(abs(gradient) > _TRUSTED_STEP)
             raise Stop(
                 f"{STUCK}, most of all for {sites}. "
                 "The guide's pattern may lack strong correlations, or the density may jump there"
             )
-        if length < 1 or visit.change > _JUMP or self.curvature.rate < rate / 2:
+        if length < 1 or iterate.change > _JUMP or self.curvature.rate < rate / 2:
             stretch.back_off()
         elif draws:
             stretch.learn(gradient)
@@ -144,12 +144,12 @@ class Stepper:
         if length == 1 and stretch.largest > 1:
             extra = solve(q.pattern, q.values, stretch.extra(gradient), transpose=True)
             self.q = replace(q, loc=self.q.loc + extra)
-        return visit._replace(gradient=gradient, pull=float(pull / objective.count))
+        return iterate._replace(gradient=gradient, pull=float(pull / objective.count))
 
     def _accept(
         self, proposal: Gaussian, noise: np.ndarray, free: bool
-    ) -> tuple[Visit, StepDraws, float, _Pull]:
-        """Visit the proposal or, if the ELBO falls, the first finite fallback.
+    ) -> tuple[Iterate, StepDraws, float, _Norms]:
+        """Evaluate the proposal or, if the ELBO falls, the first finite fallback.
 
         Nothing that is not finite gets past this point. Also returns the draws, their mean log
         density, and the pull on all ranks' locals.
@@ -168,7 +168,7 @@ class Stepper:
                 partial(objective.own_entropy, q, noise),
                 partial(_squared_changes, self.q, q),
             )
-            own = _Pull.of(gradient[~objective.globals])
+            own = _Norms.of(gradient[~objective.globals])
             value, entropy, gradient[ranks.shared], steepest, squares, change = ranks.sums(
                 value,
                 entropy,
@@ -189,9 +189,9 @@ class Stepper:
                 "latent a prior whose support covers only values that the model can use"
             )
         self._record.note(elbo, accepted=tried is proposal)
-        self.stood, self.walls = q is proposal, self.walls + (q is not tried)
-        visit = Visit(q, elbo, gradient, float(change / objective.count))
-        return visit, points, float(value), _Pull(steepest.max(), squares)
+        self.accepted, self.walls = q is proposal, self.walls + (q is not tried)
+        iterate = Iterate(q, elbo, gradient, float(change / objective.count))
+        return iterate, points, float(value), _Norms(steepest.max(), squares)
 
     def _narrower(self) -> Iterator[Gaussian]:
         """The last line search's result, ever narrower."""

@@ -24,8 +24,8 @@ class TruncatedSecondOrder(SecondOrder):
     def __init__(self, objective: Objective, pattern: Pattern, colouring: Colouring) -> None:
         super().__init__(objective, pattern, colouring)
         full_rows = np.bincount(pattern.rows) == np.arange(1, pattern.dim + 1)
-        self._spared = min(int(np.cumprod(full_rows[::-1]).sum()), self._spared)
-        self._globals = pattern.order[pattern.dim - self._spared :]
+        self._border = min(int(np.cumprod(full_rows[::-1]).sum()), self._border)
+        self._globals = pattern.order[pattern.dim - self._border :]
         self._local = ~np.isin(np.arange(pattern.dim), self._globals)
         self._hessian = sp.csr_array((pattern.dim, pattern.dim))
 
@@ -43,7 +43,7 @@ class TruncatedSecondOrder(SecondOrder):
             precision[self._entries[kept]] = (found * np.where(rows == columns, 1, share))[kept]
             if self._cholesky(precision):
                 break
-        if not self._spared:
+        if not self._border:
             return precision
         ends = pattern.row_coordinates, pattern.order[pattern.columns]
         side = hessian[self._globals].toarray()
@@ -51,8 +51,8 @@ class TruncatedSecondOrder(SecondOrder):
         slopes = solve(pattern, q.values, white, transpose=True)
         border = slopes @ symmetric(precision, *ends, pattern.dim)
         border[:, self._globals] = side[:, self._globals] + (border - side) @ slopes.T
-        last = pattern.rows >= pattern.dim - self._spared
-        precision[last] = border[pattern.rows[last] - pattern.dim + self._spared, ends[1][last]]
+        last = pattern.rows >= pattern.dim - self._border
+        precision[last] = border[pattern.rows[last] - pattern.dim + self._border, ends[1][last]]
         return precision
 
     def _solve(self, q: Gaussian, right: np.ndarray) -> np.ndarray:

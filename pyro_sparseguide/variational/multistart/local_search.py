@@ -49,7 +49,7 @@ class _End(NamedTuple):
     arrived: bool
 
 
-class Screen:
+class LocalSearch:
     """Climbs the log density from several starts at once, in the fitted Gaussian's geometry.
 
     The locals are kept as blurred as the Gaussian has them, or every climb would end in the neck

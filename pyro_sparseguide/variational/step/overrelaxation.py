@@ -15,7 +15,7 @@ _AT_LIMIT = 0.99  # of the greatest stretch, which rounding may just miss
 _KEPT_AFTER_REFUSAL = 0.25  # more would repeat the overshoot, and none would have to be relearned
 
 
-class Stretch:
+class Overrelaxation:
     """A symmetric matrix, with eigenvalues of at least one, on the whitened globals."""
 
     def __init__(self, order: np.ndarray, globals_: np.ndarray) -> None:

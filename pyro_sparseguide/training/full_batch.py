@@ -21,17 +21,17 @@ from ..variational.objective import Objective
 from ..variational.schedule.limits import Limits
 from ..variational.schedule.natural import NaturalFit
 from ..variational.step.stepper import Stop
-from .slots import Slots
+from .guide_view import GuideView
 
 _ALL = slice(None)
 _NO_LIMIT = 2**62  # the user's loop decides when to stop
-_POST_PAIRS = 2  # of wide draws, at which a finished fit is checked and from then on watched
-_INQUIRY_PAIRS = 6  # of wide draws after a setting has changed, which may act in one tail only
-_MOST_INQUIRIES = 8  # into failures of the replay, each at once; later ones wait for an audit
+_PROBE_PAIRS = 2  # of wide draws, at which a finished fit is checked and from then on watched
+_RECHECK_PAIRS = 6  # of wide draws after a setting has changed, which may act in one tail only
+_MOST_RECHECKS = 8  # after failures of the replay, each at once; later ones wait their turn
 _LOSS_PAIRS = 4  # for the loss of a converged fit, which is all that is left to compute
 
 
-class Audit(NamedTuple):
+class ReplayCheck(NamedTuple):
     """What real runs showed."""
 
     #: A point at which the replay is not the model.
@@ -39,33 +39,33 @@ class Audit(NamedTuple):
     #: Whether Pyro failed at some point.
     is_refused: bool
     #: Latents that span the finished fit, if it has just finished.
-    posts: list[np.ndarray]
+    probes: list[np.ndarray]
 
 
-class Steady:
+class FullBatchSteps:
     """Traces the model on these data. Check ``is_possible`` before taking a step.
 
     :param suspect: a point at which the last trace was wrong. If this one is too, it is not used.
     """
 
     def __init__(
-        self, call: Call, slots: Slots, truncated: bool, seed: int, suspect: np.ndarray | None
+        self, call: Call, view: GuideView, truncated: bool, seed: int, suspect: np.ndarray | None
     ) -> None:
-        self._slots, q = slots, slots.read(slots.pattern, _ALL, _ALL)
-        start = init_where_fitting(slots.layout.constrain(to_model(slots.change, q.loc)))
+        self._view, q = view, view.read(view.pattern, _ALL, _ALL)
+        start = init_where_fitting(view.layout.constrain(to_model(view.change, q.loc)))
         prototype = Prototype(call, start, honour=True)
-        slots.layout.check_same(prototype.layout)
+        view.layout.check_same(prototype.layout)
         self._joint = joint = LogJoint(prototype)
-        traced = TracedModel(joint, seek=slots.change is not None)
+        traced = TracedModel(joint, seek=view.change is not None)
         if suspect is not None and (obstacle := find_obstacle(traced, run_at(joint, suspect))):
             traced = TracedModel(joint, obstacle)
         self._traced, self._rng = traced, np.random.default_rng(seed)
-        self._posted, self._inquiries, self._dials = False, _MOST_INQUIRIES, ScalarWatch(call)
-        found = _interactions(traced, slots)
+        self._has_probes, self._rechecks, self._scalars = False, _MOST_RECHECKS, ScalarWatch(call)
+        found = _interactions(traced, view)
         fits = found and (truncated or (q.pattern.locate(*found.graph.nonzero()) >= 0).all())
-        parts = joint.names(), q.dim, slots.globals, slots.layout.logarithms()
+        parts = joint.names(), q.dim, view.globals, view.layout.logarithms()
         self._objective = objective = Objective(
-            traced.density_in(slots.change), *parts, seed, Ranks()
+            traced.density_in(view.change), *parts, seed, Ranks()
         )
         q = replace(q, loc=np.append(q.loc, joint.start[q.dim :]))
         stepper = natural_stepper(
@@ -75,61 +75,61 @@ class Steady:
         #: Why the steps have ended without converging, if they have.
         self.trouble = ""
         if stepper is not None:
-            self._fit = NaturalFit(stepper, Limits(_NO_LIMIT), trained=not slots.is_untrained())
+            self._fit = NaturalFit(stepper, Limits(_NO_LIMIT), trained=not view.is_untrained())
             self._steps, self._q, self._ended = self._fit.steps(), stepper.q, False
 
-    def audit(self, call: Call, due: bool) -> Audit | None:
+    def check_replay(self, call: Call, due: bool) -> ReplayCheck | None:
         """Compare the replay with the model as it is now, if there is reason to.
 
         There is when the fit has ended, the replay has failed, a number that the model can read
         has changed, or it is ``due``.
         """
-        traced, q, ending = self._traced, self._q, self._ended and not self._posted
+        traced, q, ending = self._traced, self._q, self._ended and not self._has_probes
         self._joint.call = call
-        own = partial(to_model, self._slots.change)
-        if due or self._inquiries and getattr(self._objective.density, "failures", None):
-            self._inquiries -= self._inquiries > 0
+        own = partial(to_model, self._view.change)
+        if due or self._rechecks and getattr(self._objective.density, "failures", None):
+            self._rechecks -= self._rechecks > 0
             if (caught := find_caught(traced, own(q.loc))) is not None:
-                return Audit(caught, False, [])
-        turned = self._dials.have_changed(call)
-        if not (turned or (due or ending) and not self.trouble):
+                return ReplayCheck(caught, False, [])
+        changed = self._scalars.have_changed(call)
+        if not (changed or (due or ending) and not self.trouble):
             return None
-        pairs = _INQUIRY_PAIRS if turned else _POST_PAIRS * ending
-        noise = self._rng.standard_normal((pairs or 1, self._slots.dim))
+        pairs = _RECHECK_PAIRS if changed else _PROBE_PAIRS * ending
+        noise = self._rng.standard_normal((pairs or 1, self._view.dim))
         noise = np.concatenate([noise, -noise]) if pairs else noise
-        latents = self._slots.read(self._slots.pattern, _ALL, _ALL)
+        latents = self._view.read(self._view.pattern, _ALL, _ALL)
         points = latents.place(STRETCH * noise)
         runs = [run_at(self._joint, np.append(p, q.loc[latents.dim :])) for p in own(points)]
         differing = (run.point for run in runs if find_obstacle(traced, run))
-        self._posted |= ending
-        posts = [*points, latents.place(noise[0] / STRETCH)] if ending else []
+        self._has_probes |= ending
+        probes = [*points, latents.place(noise[0] / STRETCH)] if ending else []
         refused = validates_by_default() and any(np.isnan(run.value) for run in runs)
-        return Audit(next(differing, None), refused, posts)
+        return ReplayCheck(next(differing, None), refused, probes)
 
     def step(self) -> float:
         """Returns the loss."""
-        objective, visit = self._objective, None
+        objective, iterate = self._objective, None
         if not self._ended:
             try:
-                visit = next(self._steps, None)
+                iterate = next(self._steps, None)
             except Stop as stop:
                 self.trouble = str(stop)
-            self._q, self._ended = self._fit.outcome("").gaussian, visit is None
-            q = without_params(self._q, self._slots.pattern)
-            self._slots.write(replace(q, loc=q.loc[: q.dim]), _ALL, _ALL)
+            self._q, self._ended = self._fit.outcome("").gaussian, iterate is None
+            q = without_params(self._q, self._view.pattern)
+            self._view.write(replace(q, loc=q.loc[: q.dim]), _ALL, _ALL)
             self._joint.set_params(q.loc)
-        if visit is not None:
-            return -visit.elbo
+        if iterate is not None:
+            return -iterate.elbo
         noise = objective.noise(min(_LOSS_PAIRS, self._fit.stepper.pairs))
         return -objective.elbo(self._q, noise)
 
 
-def _interactions(traced: TracedModel, slots: Slots) -> Interactions | None:
+def _interactions(traced: TracedModel, view: GuideView) -> Interactions | None:
     """In the guide's coordinates; ``None`` if the tape cannot be rewritten for them."""
-    if slots.change is None:
+    if view.change is None:
         return traced.interactions()
     traced.density  # noqa: B018 - it may show an obstacle
-    if not (traced.changed and traced.changed.change.is_like(slots.change)):
+    if not (traced.changed and traced.changed.change.is_like(view.change)):
         return None
-    slots.follow(traced.changed.change)
+    view.follow(traced.changed.change)
     return traced.changed.found

@@ -13,11 +13,11 @@ from ..variational.objective import Objective, mirrored
 from ..variational.schedule.phases import narrowed
 from ..variational.step.differenced import Differenced
 from ..variational.step.stepper import Plan, Stepper
-from .batches.batch import Batch, Sight
+from .batches.batch import Batch, BatchTrace
 from .batches.eager import BatchDensity, Vectorising
-from .pace import Average, Pace
+from .guide_view import GuideView
 from .proximal import Proximal
-from .slots import Slots
+from .rates import PolyakAverage, RateSchedule
 
 _TRAINED_AGE = 50  # a resumed run that started at full rate would throw its average away
 _ROW_NOISE = 3.0  # rate times scale, if locals see only a share of their rows: more inflates scales
@@ -26,7 +26,7 @@ _MOST_HOLDS = 12  # steps on one batch; locals that need more can go on at their
 _HELD_PASSES = 2  # over the rows, or a scale would dive after locals that have seen none
 _SLOWEST_BESIDE_PARAMS = 0.2  # of the first rate; slower latents would lag behind the parameters
 _MOST_PAIRS = 4  # a run through Pyro is dear, and later steps average the noise
-_CLIMBING_PAIRS = 2  # with one, parameters would be fitted to the draws of a skewed posterior
+_SEARCH_PAIRS = 2  # with one, parameters would be fitted to the draws of a skewed posterior
 _WHOLE = 1.001  # a scale this near a coordinate's weight means that it sees all of its data
 
 
@@ -41,29 +41,29 @@ class Step(NamedTuple):
     move: np.ndarray | None
 
 
-class Stream:
+class StochasticSteps:
     """A batch's own groups are fitted outright. All else takes a falling rate, and is averaged."""
 
-    def __init__(self, slots: Slots, rng: np.random.Generator, vectorising: Vectorising) -> None:
-        self._slots, self._rng, self._vectorising = slots, rng, vectorising
-        self._fresh = slots.is_untrained()
-        self._pace = Pace(0 if self._fresh else _TRAINED_AGE)
-        self._visits = np.full(slots.dim, 0 if self._fresh else _TRAINED_AGE, np.int32)
+    def __init__(self, view: GuideView, rng: np.random.Generator, vectorising: Vectorising) -> None:
+        self._view, self._rng, self._vectorising = view, rng, vectorising
+        self._fresh = view.is_untrained()
+        self._schedule = RateSchedule(0 if self._fresh else _TRAINED_AGE)
+        self._visits = np.full(view.dim, 0 if self._fresh else _TRAINED_AGE, np.int32)
         self._colouring: tuple[Pattern, Colouring] | None = None
         # The iterate of the coordinates that every batch has, of which the guide holds the average.
-        self._common: tuple[np.ndarray, Gaussian, Average] | None = None
+        self._common: tuple[np.ndarray, Gaussian, PolyakAverage] | None = None
         self._unfitted = True
 
-    def step(self, batch: Batch, sight: Sight, steady: bool) -> Step:
+    def step(self, batch: Batch, trace: BatchTrace, constant: bool) -> Step:
         """Nothing is changed until ``commit``.
 
-        :param steady: whether the data are those of the last step, and so no source of noise.
+        :param constant: whether the data are those of the last step, and so no source of noise.
         """
-        q, density = self._read(batch), BatchDensity(batch, sight, self._vectorising)
-        dense, grouped = self._slots.globals[batch.coordinates], batch.weights > 1
-        visits, rates = self._visits[batch.coordinates], self._rates(batch, sight, steady)
-        logarithms = np.flatnonzero(self._slots.logarithmic[batch.coordinates])
-        names, seed = self._slots.names(batch), int(self._rng.integers(2**62))
+        q, density = self._read(batch), BatchDensity(batch, trace, self._vectorising)
+        dense, grouped = self._view.globals[batch.coordinates], batch.weights > 1
+        visits, rates = self._visits[batch.coordinates], self._rates(batch, trace, constant)
+        logarithms = np.flatnonzero(self._view.logarithmic[batch.coordinates])
+        names, seed = self._view.names(batch), int(self._rng.integers(2**62))
         waiting = ~grouped if grouped.any() else dense
         objective = Proximal(density, q, batch.weights, rates, waiting, logarithms, names, seed)
         curvature = Differenced(objective, q.pattern, self._colour(q.pattern))
@@ -75,38 +75,41 @@ class Stream:
         own = ~waiting & (rates == 1)
         if own.any() and (self._unfitted or not visits[own].all()):
             for _ in range(_MOST_HOLDS):
-                visit = stepper.step(Plan(1.0, freedom=0.0))
-                if max(np.mean(visit.gradient[own] ** 2), visit.change) < _FITTED:
+                iterate = stepper.step(Plan(1.0, global_rate=0.0))
+                if max(np.mean(iterate.gradient[own] ** 2), iterate.change) < _FITTED:
                     break
         early = not own.any() and not waiting.all() and visits.max() < _HELD_PASSES / rates.min()
         held = early and self._fresh
-        visit = stepper.step(Plan(1.0, freedom=0.0 if held else 1.0))
-        self._unfitted = bool(own.any() and np.mean(visit.gradient[own] ** 2) > _FITTED)
+        iterate = stepper.step(Plan(1.0, global_rate=0.0 if held else 1.0))
+        self._unfitted = bool(own.any() and np.mean(iterate.gradient[own] ** 2) > _FITTED)
         moved = objective.unscaled(stepper.safe)
         watched = waiting if waiting.any() else ~waiting
         move = None if held else ((moved.loc - q.loc) / (moved.sd * rates))[watched]
         loss = -float(density.mean_value + objective.true_entropy)
         return Step(
-            loss, density, moved, mirrored(Objective.half_noise(objective, _CLIMBING_PAIRS)), move
+            loss, density, moved, mirrored(Objective.half_noise(objective, _SEARCH_PAIRS)), move
         )
 
     def commit(self, batch: Batch, step: Step, averaged: bool) -> None:
         """:param averaged: false if the model's parameters move, which an average would lag."""
         self._visits[batch.coordinates] += 1
         if step.move is not None:
-            self._pace.note(step.move)
+            self._schedule.note(step.move)
         q, common = step.q, np.flatnonzero(batch.weights == 1)
         if averaged and len(common):
             pattern, entries = q.pattern.restrict(common)
             iterate = Gaussian(q.loc[common], pattern, q.values[entries])
-            average = self._common[2] if self._common else Average(iterate)
-            self._common, mean = (common, iterate, average), average.add(iterate, self._pace.age)
+            average = self._common[2] if self._common else PolyakAverage(iterate)
+            self._common, mean = (
+                (common, iterate, average),
+                average.add(iterate, self._schedule.age),
+            )
             q = replace(q, loc=q.loc.copy(), values=q.values.copy())
             q.loc[common], q.values[entries] = mean.loc, mean.values
-        self._slots.write(q, batch.coordinates, batch.entries)
+        self._view.write(q, batch.coordinates, batch.entries)
 
     def _read(self, batch: Batch) -> Gaussian:
-        q = self._slots.read(batch.pattern, batch.coordinates, batch.entries)
+        q = self._view.read(batch.pattern, batch.coordinates, batch.entries)
         common = np.flatnonzero(batch.weights == 1)
         if self._common and len(common) != self._common[1].dim:
             self._common = None
@@ -115,15 +118,15 @@ class Stream:
             q.values[q.pattern.restrict(common)[1]] = self._common[1].values
         return q
 
-    def _rates(self, batch: Batch, sight: Sight, steady: bool) -> np.ndarray:
-        weights, dense = batch.weights, self._slots.globals[batch.coordinates]
-        if steady:
+    def _rates(self, batch: Batch, trace: BatchTrace, constant: bool) -> np.ndarray:
+        weights, dense = batch.weights, self._view.globals[batch.coordinates]
+        if constant:
             return np.where(dense, 0.5, 1.0)
-        share = np.minimum(weights / sight.scale, 1)  # of its data that a coordinate sees
+        share = np.minimum(weights / trace.scale, 1)  # of its data that a coordinate sees
         has_locals = not dense[weights == 1].all()
         fastest = _ROW_NOISE * share.min() if has_locals else 1.0
-        slowest = _SLOWEST_BESIDE_PARAMS * min(fastest, 0.5) if sight.params else 0.0
-        rates = np.full(len(weights), self._pace.rate(fastest, slowest))
+        slowest = _SLOWEST_BESIDE_PARAMS * min(fastest, 0.5) if trace.params else 0.0
+        rates = np.full(len(weights), self._schedule.rate(fastest, slowest))
         partial = np.minimum(1, _ROW_NOISE * share) / np.sqrt(1 + self._visits[batch.coordinates])
         return np.where(weights == 1, rates, np.where(share * _WHOLE >= 1, 1.0, partial))
 

@@ -12,7 +12,7 @@ _PERSISTENT = 0.55  # squared mean move over mean squared move; noise alone seld
 _JUMP = 30.0  # a squared move this many times the usual one means that the data have changed
 
 
-class Pace:
+class RateSchedule:
     """The rate falls with ``age``, which is cut whenever the iterates are going somewhere."""
 
     def __init__(self, age: float) -> None:
@@ -34,7 +34,7 @@ class Pace:
         self.age = 0 if jump else self.age / 2 if drift else self.age + 1
 
 
-class Average:
+class PolyakAverage:
     """Of some coordinates' iterates, weighted by their age. Columns are averaged as in ``fit``."""
 
     def __init__(self, q: Gaussian) -> None:

@@ -17,7 +17,7 @@ _BACKTRACK = 0.25
 _NEGLIGIBLE = 1e-4  # nats promised; iterations that gain less only fit this step's draws
 
 
-class Climb:
+class ParameterSearch:
     """L-BFGS in the parameters and the Gaussian's mean together, on one set of draws a step.
 
     Moving the mean too spares the zigzag between a network's bias and the intercepts' level.

@@ -18,7 +18,7 @@ from .batches.batch import Batch
 Index = np.ndarray | slice
 
 
-class Slots:
+class GuideView:
     def __init__(self, guide: Any) -> None:
         core_of(guide).follow_store(guide)
         self._guide, shape = guide, core_of(guide).shape
