@@ -38,9 +38,9 @@ class SparseAdapter:
     of_covariance = False
 
     def __init__(self, request: Request) -> None:
-        self.guide, self.shared, self.core = request.guide, request.shared, core_of(request.guide)
-        self.options, self.only_starts = self.core.options, request.only_starts
-        self.trained = request.trained
+        self.request, self.guide, self.shared = request, request.guide, request.shared
+        self.core = core_of(request.guide)
+        self.options = self.core.options
 
     def may_change(self, prototype: Prototype) -> bool:
         """Whether to look for sparser coordinates. A trained guide keeps those that it has."""
@@ -61,8 +61,8 @@ class SparseAdapter:
             last = shared_sites.shared_coordinates(traced.joint, self.shared)
             found = shared_sites.join_shared(found, last) if self.shared else found
             plates = subsampled_plates(self.guide, prototype)
-            learns = len(traced.joint.start) > layout.dim  # which chains would not mend
-            work = traced.density.work if self.only_starts and not learns else None
+            rough = self.request.only_starts_chains(learns=len(traced.joint.start) > layout.dim)
+            work = traced.density.work if rough and not self.request.guide_given else None
             sparsity = choose_sparsity(
                 self.options, layout, lambda: found, plates, last, traced.joint, work
             )
@@ -87,7 +87,7 @@ class SparseAdapter:
         self, prototype: Prototype, sparsity: Sparsity, gaussian: Gaussian
     ) -> tuple[Sparsity, Gaussian]:
         self.core.install(self.guide, prototype.layout, sparsity, gaussian, prototype.batch_sizes)
-        if self.trained:
+        if self.request.trained:
             self.core.installed = 0
         self.core.shape.checker.accept(prototype.given, prototype)
         return sparsity, gaussian

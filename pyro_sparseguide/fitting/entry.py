@@ -71,9 +71,8 @@ def fit(
     ranks = Ranks() if shared is None else ProcessGroup()
     seed = ranks.gather(resolve_seed(seed))[0]
     call, show = Call(model, args, kwargs), progress_bar if ranks.rank == 0 else False
-    only_starts = correct and not (given or paper or max_steps or shared)
     trained = given and was_trained_outside(guide)
-    parts = paper, correct, max_steps, seed, show, shared or (), ranks, only_starts, trained
+    parts = paper, correct, max_steps, seed, show, shared or (), ranks, given, trained
     request = Request(call, guide, *parts)
     record = interruptible(lambda: _run_stages(request))
     if record.trouble:

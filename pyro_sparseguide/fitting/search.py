@@ -20,7 +20,6 @@ from ..variational.multistart.priors import Priors
 from ..variational.objective import Objective, Outcome
 from ..variational.schedule.limits import Limits
 from ..variational.schedule.natural import UNSETTLED
-from .request import Request
 from .stages import Problem, Solution
 
 
@@ -42,12 +41,6 @@ def find_gaussian(problem: Problem) -> Solution:
     return Solution(problem, objective, outcome, modes)
 
 
-def _only_starts_chains(request: Request, objective: Objective) -> bool:
-    """Chains mend an unsettled Gaussian, but they do not learn the model's own parameters."""
-    alone = objective.ranks.size == 1 and objective.latents == objective.dim
-    return request.correct and request.max_steps is None and alone
-
-
 def _reason_to_stay(problem: Problem, outcome: Outcome) -> str:
     """Why no other start is to be tried, if none is."""
     request = problem.request
@@ -66,11 +59,11 @@ def _fit_and_search(
     prototype, most, found = problem.prototype, problem.request.max_steps, problem.start.found
     layout, default = prototype.layout, prototype.start[: objective.latents]
     default = from_model(problem.start.sparsity.change, default)
-    early = _only_starts_chains(problem.request, objective)
+    rough = problem.request.only_starts_chains(learns=objective.latents < objective.dim)
 
     def fit(start: Gaussian, limits: Limits, pinned: int | None) -> Outcome:
         steps = min(filter(None, (limits.steps, most)), default=None)
-        limits = limits._replace(steps=steps, rough=limits.rough or early)
+        limits = limits._replace(steps=steps, rough=limits.rough or rough)
         return fit_natural(objective, start, found, limits, report, pinned)
 
     def priors(varied: np.ndarray) -> Priors:
@@ -79,7 +72,7 @@ def _fit_and_search(
 
     first = fit(start, Limits(), None)
     graph = _links(start.pattern) if found is None else found.graph
-    search = ModeSearch(Fitter(objective, fit), layout, graph, early)
+    search = ModeSearch(Fitter(objective, fit), layout, graph, rough)
     return search.run(first, priors, _reason_to_stay(problem, first))
 
 
