@@ -65,7 +65,7 @@ def measure(model: Callable, args: tuple, truth: Quantiles, seeds: int) -> dict[
 def cases(wanted: list[str]) -> Iterator[tuple[str, Callable, tuple, Quantiles]]:
     for name in wanted:
         torch.set_default_dtype(torch.float32 if name in models.FURTHER else torch.float64)
-        if name in posteriordb.names():
+        if name in posteriordb.POSTERIORS:
             yield name, *posteriordb.load(name)
         elif name in models.available([name]):
             yield name, *models.load(name), reference(name)

@@ -1,36 +1,49 @@
 """Reference posteriors, and how far an answer lies from them.
 
-``python -m benchmarks.reference [NAME ...]`` fills the cache and prints each run's health.
-The cache is keyed by name alone: delete a model's file after changing the model.
+``python -m benchmarks.reference [NAME ...]`` prints the health of the runs that ``references/``
+summarises. With ``--remake`` it first runs them again, which a change to a model calls for.
 """
 
+import argparse
 import json
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from benchmarks.models import FURTHER, QUADRATURE, SHARED
+from benchmarks import models
 from benchmarks.peers import run_nuts
 
-CACHE = Path(__file__).resolve().parent / ".cache"
+FOLDER = Path(__file__).with_name("references")
+NAMES = [name for name in models.NAMES if name != "insteval"]
 LEVELS = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
+
+#: NUTS's draws in each of four chains, and its target acceptance rate.
+_RUNS = {
+    **dict.fromkeys(models.FURTHER, (2000, 0.95)),
+    **dict.fromkeys((*models.PAPER, *models.STAND_INS), (5000, 0.9)),
+    "nyc": (2500, 0.9),
+    "gbp": (30_000, 0.9),
+}
 
 Quantiles = dict[str, dict[str, np.ndarray]]
 
 
 def reference(name: str) -> Quantiles:
-    """``{site: {"q05", "q50", "q95"}}`` as flat arrays, from a stored run or else a new one."""
+    """``{site: {"q05", "q50", "q95"}}`` as flat arrays."""
     sites = _record(name)["sites"]
-    found = {site: {key: np.array(stats[key]) for key in LEVELS} for site, stats in sites.items()}
-    return found | by_quadrature(name)
+    return {site: {key: np.array(stats[key]) for key in LEVELS} for site, stats in sites.items()}
 
 
-def by_quadrature(name: str) -> Quantiles:
-    sites = QUADRATURE.get(name, {})
-    return {site: dict(zip(LEVELS, np.array(values)[:, None])) for site, values in sites.items()}
+def log_evidence(name: str) -> float:
+    """By quadrature, which the volatility models alone have."""
+    return _record(name)["log_evidence"]
+
+
+def effective_size(name: str, site: str) -> float:
+    """The least ESS among a site's elements, which is infinite for quadrature."""
+    return _record(name)["sites"][site].get("min_ess", np.inf)
 
 
 def health(name: str) -> dict[str, float]:
@@ -73,36 +86,62 @@ def shift_and_width(
 
 
 def _record(name: str) -> dict:
-    stored, cached = SHARED / "reference" / f"{name}.json", CACHE / f"{name}.json"
-    if stored.is_file():
-        return json.loads(stored.read_text())
-    if not cached.is_file():
-        record = _long_run(name)
-        CACHE.mkdir(exist_ok=True)
-        partial = cached.with_suffix(".part")
-        partial.write_text(json.dumps(record))
-        partial.replace(cached)
-    return json.loads(cached.read_text())
+    return json.loads((FOLDER / f"{name}.json").read_text())
+
+
+def _rounded(quantiles: dict[str, np.ndarray]) -> dict[str, list[float]]:
+    return {key: [float(f"{x:.6g}") for x in values] for key, values in quantiles.items()}
 
 
 def _long_run(name: str) -> dict:
     from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
-    _, draws, divergences = run_nuts(name, seed=2018, num_samples=2000, target_accept=0.95)
+    count, accept = _RUNS[name]
+    _, draws, divergences = run_nuts(name, seed=2018, num_samples=count, target_accept=accept)
     sites = {}
     for site, quantiles in quantiles_of(draws, sample_dims=2).items():
         free = draws[site].reshape(*draws[site].shape[:2], -1)
         free = free[..., quantiles["q95"] > quantiles["q05"]]
         sites[site] = {
             "shape": draws[site].shape[2:],
-            **{key: values.tolist() for key, values in quantiles.items()},
+            **_rounded(quantiles),
             "min_ess": round(float(effective_sample_size(free).min())),
             "max_rhat": round(float(split_gelman_rubin(free).max()), 3),
         }
-    method = "NumPyro NUTS, float64, 4 chains of 1000 warm-up + 2000 draws, target_accept_prob 0.95"
-    return {"method": method, "divergences": divergences, "sites": sites}
+    method = f"4 chains of 1000 warm-up + {count} draws, target_accept_prob {accept}"
+    return {
+        "method": f"NumPyro NUTS, float64, {method}",
+        "divergences": divergences,
+        "sites": sites,
+    }
+
+
+def remake(name: str) -> None:
+    record = _long_run(name)
+    if name in models.VOLATILITY:  # NUTS misses the long tail of `gbp`, even in this many draws
+        from benchmarks.peers.grid_filter import volatility_posterior
+
+        (y,) = models.load(name)[1]
+        quantiles, evidence = volatility_posterior(y.numpy(), list(LEVELS.values()))
+        record["log_evidence"] = round(evidence, 2)
+        for site, values in quantiles.items():
+            summary = _rounded(dict(zip(LEVELS, values[:, None])))
+            record["sites"][site] = {"shape": [], **summary, "method": "quadrature"}
+    (FOLDER / f"{name}.json").write_text(json.dumps(record, separators=(",", ":")) + "\n")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=NAMES)
+    parser.add_argument("--remake", action="store_true", help="overwrite the references")
+    options = parser.parse_args()
+    if unknown := [name for name in options.names if name not in NAMES]:
+        parser.error(f"unknown model {unknown[0]!r}. Choose from {', '.join(NAMES)}.")
+    for name in models.available(options.names) if options.remake else options.names:
+        if options.remake:
+            remake(name)
+        print(name, health(name), flush=True)
 
 
 if __name__ == "__main__":
-    for model_name in sys.argv[1:] or FURTHER:
-        print(model_name, health(model_name), flush=True)
+    main()

@@ -146,7 +146,7 @@ def compare(
 def main() -> None:
     use_one_core()
     rows = [compare("gbp", *models.load("gbp"), volatility, 0)]
-    if models.DEFAULT:
+    if models.available(["toenail"]):
         rows.append(compare("toenail", *models.load("toenail"), logistic, 0, 2, 5))
     rows.append(
         compare("GARCH, 1,000 steps", loop_models.garch, loop_models.garch_data(), garch, 0)

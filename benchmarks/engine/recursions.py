@@ -1,32 +1,28 @@
 """``fit`` with ``refine`` on recursions, against NumPyro's NUTS with ``scan``, on one core.
 
-The posteriors of posteriordb are read from ``../shared/posteriordb``, and left out without it.
+The posteriors of posteriordb are left out unless ``$POSTERIORDB`` names a clone of it.
 """
 
 import argparse
-import runpy
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 import torch
 
-from benchmarks import models
 from benchmarks.common import in_new_process, print_table, timed, use_one_core
-from benchmarks.models import loop_models
+from benchmarks.models import loop_models, posteriordb
 from pyro_sparseguide import fit
 
 OWN = ("garch", "smoothing")
-POSTERIORS = models.SHARED / "posteriordb" / "posteriors.py"
-NAMES = ("garch11", "hmm_example", "lotka_volterra") * POSTERIORS.exists() + OWN
+NAMES = ("garch11", "hmm_example", "lotka_volterra") * bool(posteriordb.names()) + OWN
 
 
 def load(name: str) -> tuple[Callable, tuple]:
     torch.set_default_dtype(torch.float64)
     if name in OWN:
         return getattr(loop_models, name), getattr(loop_models, f"{name}_data")()
-    cases = runpy.run_path(str(POSTERIORS))
-    return cases[name], (cases["read"](name)[0],)
+    return posteriordb.load(name)[:2]
 
 
 def ours(name: str) -> tuple[float, float, dict[str, np.ndarray]]:

@@ -162,6 +162,8 @@ TWINS: dict[str, Callable[..., None]] = {
     **dict.fromkeys(models.GLMMS, glmm),
     **dict.fromkeys(models.VOLATILITY, volatility),
     **{twin.__name__: twin for twin in _NAMESAKES},
+    "simulated_trial": glmm,
+    "simulated_map": nyc,
 }
 
 

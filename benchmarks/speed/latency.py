@@ -54,7 +54,7 @@ def main() -> None:
         del os.environ["NUMBA_CACHE_DIR"]
     times = {"first ever": cold, "first in a process": warm, "later": later}
     print_table("First runs of epilepsy1", [{key: f"{t:.2f} s" for key, t in times.items()}])
-    names = ["epilepsy1", "gbp", "dem"] + ["polypharmacy"] * bool(models.DEFAULT)
+    names = models.available(["epilepsy1", "gbp", "dem", "polypharmacy"])
     print_table("Where the time goes", [phases(name) for name in names])
 
 

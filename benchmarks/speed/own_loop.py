@@ -162,9 +162,7 @@ def main() -> None:
     model, args = models.load("epilepsy1")
     train(NaturalSVI(model, AutoSparseGaussian(model)), args, 5)  # so that no row pays for imports
     if "steps" in options.parts:
-        present = [
-            n for n in NAMES if models.DEFAULT or n not in ("toenail", "polypharmacy", "nyc")
-        ]
+        present = models.available(NAMES)
         print_table("Steps to the optimum", [steps_row(name, options.sweep) for name in present])
     if "batches" in options.parts:
         cases = [(10_000, "Poisson"), (100_000, "Poisson"), (100_000, "Bernoulli")]

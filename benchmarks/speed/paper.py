@@ -76,9 +76,10 @@ def structure_cost(kind: str) -> dict[str, str]:
 def main() -> None:
     use_one_core()
     warnings.simplefilter("ignore")
+    names = models.available(models.PAPER)
     print_table("Structure at 100,000", [structure_cost(k) for k in ("poisson", "volatility")])
-    print_table("Variance ratios", [estimator_variances(name) for name in models.PAPER])
-    costs, rows = zip(*map(algorithms, models.PAPER))
+    print_table("Variance ratios", [estimator_variances(name) for name in names])
+    costs, rows = zip(*map(algorithms, names))
     print_table("Cost of a step", list(costs))
     print_table("Steps; time; ELBO gap", list(rows))
 

@@ -119,7 +119,7 @@ def main() -> None:
     use_one_core()
     torch.manual_seed(0)
     warnings.simplefilter("ignore")
-    cases = [(name, *models.load(name)) for name in NAMES]
+    cases = [(name, *models.load(name)) for name in models.available(NAMES)]
     noise = torch.randn(200)
     awkward = [
         (f.__name__, f, (noise - noise.mean(),)) for f in (filled_in_place, markov_loop, branching)

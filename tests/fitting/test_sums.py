@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import matplotlib
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -322,7 +323,7 @@ def test_a_parameter_of_the_model_reaches_the_maximum_likelihood(method):
 
 
 def test_diagnosis_plots_and_arviz_are_of_the_models_own_sites():
-    pytest.importorskip("matplotlib").use("agg")
+    matplotlib.use("agg")
     from pyro_sparseguide import plots
 
     result = fit(scaled, (y := scaled_data(),), seed=0)

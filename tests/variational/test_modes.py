@@ -1,6 +1,5 @@
 """The first optimum that `fit` meets is not always the answer."""
 
-import importlib.util
 import math
 from unittest.mock import patch
 
@@ -8,11 +7,13 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
+import scipy.integrate
+import scipy.optimize
 import torch
 from pyro.infer.autoguide import init_to_value
 
 from benchmarks.gallery import cases
-from benchmarks.models import SHARED
+from benchmarks.models import posteriordb
 from pyro_sparseguide import AutoSparseGaussian, fit
 from pyro_sparseguide.variational.step.stepper import Stepper
 from tests.models import glmm, glmm_data
@@ -163,13 +164,20 @@ def test_a_very_vague_scale_leaves_its_ridge(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not (SHARED / "posteriordb").is_dir(), reason="../shared is absent")
 def test_lotka_volterra_on_ten_seeds():
-    spec = importlib.util.spec_from_file_location("cases", SHARED / "posteriordb/posteriors.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    data, _ = module.read("lotka_volterra")
+    """Against least squares from the truth, which 42 observations leave about 12% uncertain."""
+    times, truth = np.arange(21.0), np.log([0.55, 0.028, 0.80, 0.024, 34, 6])
+
+    def path(logs):
+        a, b, c, d = np.exp(logs[:4])
+        return scipy.integrate.odeint(
+            lambda z, t: [a - b * np.exp(z[1]), d * np.exp(z[0]) - c], logs[4:], times
+        )
+
+    y = path(truth) + 0.25 * np.random.default_rng(0).standard_normal((21, 2))
+    best = scipy.optimize.least_squares(lambda p: (path(p) - y).ravel(), truth, diff_step=1e-4).x
+    y = torch.tensor(y).exp()
+    data = {"ts": torch.tensor(times[1:]), "y_init": y[0], "y": y[1:]}
     for seed in range(10):
-        outcome, _ = solve(module.lotka_volterra, (data,), seed)
-        theta = np.exp(outcome.gaussian.loc[:4])
-        np.testing.assert_allclose(theta, [0.55, 0.028, 0.80, 0.024], rtol=0.1)
+        outcome, _ = solve(posteriordb.lotka_volterra, (data,), seed)
+        np.testing.assert_allclose(np.exp(outcome.gaussian.loc[:4]), np.exp(best[:4]), rtol=0.1)
