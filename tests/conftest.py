@@ -2,6 +2,8 @@ import pyro
 import pytest
 import torch
 
+from tests import offline
+
 _STRIDE = 1000  # more than any test's own range of seeds, so that two runs share none
 
 
@@ -30,6 +32,13 @@ def _shift(config):
 def seed(pytestconfig):
     """The seed for a test whose claim must hold on any seed. It is 0 without ``--seed``."""
     return _shift(pytestconfig)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_network(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        offline.enforce(patch, tmp_path_factory.mktemp("no_data"))
+        yield
 
 
 @pytest.fixture(autouse=True)

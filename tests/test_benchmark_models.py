@@ -72,7 +72,6 @@ def test_the_grid_filter_remakes_the_stored_quadrature() -> None:
 def publish(tmp_path, monkeypatch):
     """Writes a file into a made-up clone of posteriordb."""
     monkeypatch.setenv("POSTERIORDB", str(tmp_path))
-    monkeypatch.delenv("SPARSEGUIDE_DATA", raising=False)
 
     def write(relative, content):
         path = tmp_path / "posterior_database" / relative
@@ -102,6 +101,16 @@ def test_a_posterior_is_read_from_a_clone(publish) -> None:
     publish("reference_posteriors/draws/draws/other.json.zip", draws)
     truth = posteriordb.load("eight_schools_centred")[2]["theta"]
     np.testing.assert_allclose(list(truth.values()), [[4.95, 7], [49.5, 7], [94.05, 7]])
+
+
+def test_a_posterior_is_read_from_an_extract(publish) -> None:
+    publish("a.json", {"posterior": "another", "data": {"y": [0]}, "reference": {}})
+    extract = {"data": {"y": [1, 2], "sigma1": 0.5}, "reference": {"mu": {"q50": [5]}}}
+    publish("b.json", {"posterior": "garch-garch11"} | extract)
+    _, (data,), truth = posteriordb.load("garch11")
+    assert data["y"].tolist() == [1, 2] and truth["mu"]["q50"].tolist() == [5]
+    with pytest.raises(FileNotFoundError, match="mesquite-mesquite.json is not in"):
+        posteriordb.load("mesquite")
 
 
 def test_the_map_is_read_from_a_clone_or_refused(publish, tmp_path, monkeypatch) -> None:

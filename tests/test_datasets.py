@@ -1,16 +1,19 @@
 """The examples' loaders, on a made-up table and a loopback server."""
 
 import hashlib
+import socket
 import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pandas as pd
 import pytest
 
 from examples import datasets
+from tests import offline
 
 TEXT = "id,dose,arm,note\n1,0.25,new drug,x\n2,1.5,placebo,y\n3,10,placebo,z\n"
 FRAME = pd.DataFrame(
@@ -32,7 +35,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture(autouse=True)
 def cache(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Path:
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.setenv("no_proxy", "*")
+    monkeypatch.delenv("SPARSEGUIDE_DATA")
     return tmp_path / "cache" / "pyro_sparseguide"
 
 
@@ -96,9 +99,28 @@ def test_offline_error_says_what_to_fetch(
     assert f"Fetch {source.url} and save it as {cache / 'trial.csv'}" in str(error.value)
 
 
-def test_data_dir_never_downloads(source: datasets.Source, tmp_path: Path) -> None:
+def test_a_named_folder_never_downloads(
+    source: datasets.Source, tmp_path: Path, monkeypatch: pytest.MonkeyPatch
+) -> None:
     with pytest.raises(FileNotFoundError, match=r"no trial\.csv in"):
         datasets.read(source, tmp_path)
+    monkeypatch.setenv("SPARSEGUIDE_DATA", str(tmp_path))
+    with pytest.raises(FileNotFoundError, match=r"no trial\.csv in"):
+        datasets.read(source)
+
+
+def test_the_suite_fails_a_test_that_reaches_out(
+    source: datasets.Source, server: HTTPServer, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    """The loopback server plays the foreign host, so nothing leaves even if the guard is broken."""
+    assert not offline.is_loopback(urlsplit(datasets.TOENAIL.url).hostname)
+    monkeypatch.setattr(offline, "is_loopback", lambda host: False)
+    with pytest.raises(pytest.fail.Exception, match="tried to reach"):
+        datasets.read(source)
+    with pytest.raises(pytest.fail.Exception, match="tried to reach"):
+        socket.getaddrinfo(*server.server_address)
+    with pytest.raises(pytest.fail.Exception, match="tried to reach"), socket.socket() as client:
+        client.connect(server.server_address)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -5,7 +5,6 @@ the folder ``$SPARSEGUIDE_DATA`` if that is set, and else downloaded and checked
 is read from that folder or from the clone ``$POSTERIORDB``. Tests use ``STAND_INS`` for the three.
 """
 
-import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
@@ -18,7 +17,7 @@ from torch import Tensor
 
 from benchmarks.models import files, stand_ins
 from benchmarks.models.further_models import FURTHER
-from examples import glmm, stochastic_volatility
+from examples import datasets, glmm, stochastic_volatility
 
 GLMMS = glmm.NAMES
 VOLATILITY = stochastic_volatility.NAMES
@@ -40,7 +39,7 @@ BEST_ELBO = {
 
 
 def nyc_data(data_dir: str | Path | None) -> tuple:
-    data = files.traffic(data_dir)
+    data = files.traffic(datasets.named_folder(data_dir))
     node1, node2 = (torch.tensor(data[key], dtype=torch.long) - 1 for key in ("node1", "node2"))
     exposure, y = (torch.tensor(data[key]) for key in ("E", "y"))
     return node1, node2, torch.log(exposure.clamp(min=10) / 1000), y
@@ -80,7 +79,6 @@ def insteval(service: Tensor, s: Tensor, num_s: int, d: Tensor, num_d: int, y: T
 
 def load(name: str, data_dir: str | Path | None = None) -> tuple[Callable[..., None], tuple]:
     """A model from ``NAMES`` and the arguments to call it with."""
-    data_dir = data_dir or os.environ.get("SPARSEGUIDE_DATA") or None
     if name in PAPER:
         example = glmm if name in GLMMS else stochastic_volatility
         return example.model, example.load(name, data_dir)

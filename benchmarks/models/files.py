@@ -1,4 +1,8 @@
-"""posteriordb's data and references, from the clone that ``$POSTERIORDB`` names."""
+"""posteriordb's data and references, from the folder that ``$POSTERIORDB`` names.
+
+That is a clone of posteriordb, or a folder of extracts: JSON files that each hold
+``{"posterior": posteriordb's name, "data": {...}, "reference": {site: {"q05": [...], ...}}}``.
+"""
 
 import json
 import os
@@ -23,6 +27,11 @@ def clone() -> Path | None:
 
 def posterior(name: str) -> tuple[Arrays, dict[str, Arrays]]:
     """The data, and each site's quantiles; or its mean and SD, where no draws are published."""
+    for path in sorted(clone().glob("*.json")) if clone() else []:
+        extract = _read(path)
+        if isinstance(extract, dict) and extract.get("posterior") == name:
+            sites = extract["reference"]
+            return _arrays(extract["data"]), {site: _arrays(sites[site]) for site in sites}
     entry = _published(f"posteriors/{name}.json")
     data = _arrays(_published(f"data/data/{entry['data_name']}.json.zip"))
     name = entry["reference_posterior_name"]
