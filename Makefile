@@ -26,13 +26,16 @@ test-seeds: $(VENV)/.test
 test-oldest: $(OLDEST)/.test
 	$(OLDEST)/bin/pytest -q -n 2 --dist loadfile
 
+# SPARSEGUIDE_DATA and POSTERIORDB name the data that no package ships: see benchmarks/models.
 benchmark: $(VENV)/.benchmarks
-	$(BIN)/python -m benchmarks.compare
-	$(BIN)/python -m benchmarks.latency
+	$(BIN)/python -m benchmarks.speed.compare
+	$(BIN)/python -m benchmarks.speed.latency
 
 benchmark-all: benchmark
-	for name in accuracy gallery self_check kernels loops recursions stable predictions own_loop \
-		paper scale large_correction large_accuracy crossed sums cross_validation ranks; \
+	for name in accuracy gallery "gallery --held-out" self_check crossed large_correction \
+		large_accuracy "cross_validation --seeds 3 --rows 100000 --folds 1" \
+		speed.paper speed.scale speed.ranks speed.predictions "speed.own_loop --sweep" \
+		engine.kernels engine.loops engine.recursions engine.stable engine.sums; \
 		do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(VENV)/.examples $(VENV)/.test $(VENV)/.benchmarks: $(VENV)/.%: setup.cfg

@@ -4,6 +4,7 @@ The models were written after the check was fixed. With so little data, weightin
 draws of the prior gives an independent answer.
 """
 
+import argparse
 import warnings
 from collections import Counter
 from collections.abc import Callable
@@ -156,6 +157,7 @@ def prior_weighted(model: Callable[[], None], sites: list[str]) -> dict[str, dic
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     use_one_core()
     torch.set_default_dtype(torch.float64)
     verdicts = {(1, 1): "hit", (1, 0): "miss", (0, 1): "false alarm", (0, 0): "right, and silent"}

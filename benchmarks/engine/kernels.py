@@ -4,6 +4,7 @@ The kernels leave out every term that does not depend on the latents, and comput
 timed as it would be written, with ``math.exp``, and tuned, with an exponential that vectorises.
 """
 
+import argparse
 import math
 import timeit
 from collections.abc import Callable
@@ -144,6 +145,7 @@ def compare(
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     use_one_core()
     rows = [compare("gbp", *models.load("gbp"), volatility, 0)]
     if models.available(["toenail"]):

@@ -17,7 +17,7 @@ from benchmarks.gallery.scoring import GOOD, Measurement, Trial, row, score, sum
 from pyro_sparseguide import fit
 
 _DRAWS = 4000
-_WARM_UP = "football"  # first-run costs are measured by benchmarks.latency
+_WARM_UP = "football"  # first-run costs are measured by benchmarks.speed.latency
 
 
 def trial(case: cases.Case, seed: int) -> Trial:

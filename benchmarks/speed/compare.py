@@ -37,7 +37,7 @@ def least_ess(draws: dict[str, Any], sites: list[str]) -> float:
 
 def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
     model, args = models.load(name)
-    fit(model, args, progress_bar=False)  # first-run costs are measured by benchmarks.latency
+    fit(model, args, progress_bar=False)  # first-run costs are measured by benchmarks.speed.latency
     fits = [timed(fit, model, args, seed=seed, progress_bar=False) for seed in range(SEEDS)]
     seconds, result = median(t for t, _ in fits), fits[0][1]
     sites, elbo = global_sites(result), min(r.elbo for _, r in fits)

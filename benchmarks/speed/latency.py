@@ -1,5 +1,6 @@
 """What the first fit costs, and where the time of a later Gaussian goes, before its correction."""
 
+import argparse
 import cProfile
 import os
 import pstats
@@ -47,6 +48,7 @@ def phases(name: str) -> dict[str, str]:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     use_one_core()
     with tempfile.TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache

@@ -1,6 +1,6 @@
 """Processor time of default fits and of ``NaturalSVI``'s steps, against another checkout.
 
-``python -m benchmarks.overhead FOLDER [cases]``. The two take turns every few steps, so a
+``python -m benchmarks.speed.overhead FOLDER [cases]``. The two take turns every few steps, so a
 machine whose speed wanders treats them alike. The overhead is the median over repeats.
 """
 
@@ -17,8 +17,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks import models, own_loop
+from benchmarks import models
 from benchmarks.common import print_table, use_one_core
+from benchmarks.speed import own_loop
 from examples import neural_network
 from pyro_sparseguide import AutoSparseGaussian, NaturalSVI, fit
 
@@ -80,7 +81,8 @@ def serve() -> None:
 
 def worker(package: Path) -> subprocess.Popen:
     first = f"import sys, pyro_sparseguide; sys.path.insert(0, {str(ROOT)!r})"
-    command = [sys.executable, "-c", f"{first}; from benchmarks.overhead import serve; serve()"]
+    script = f"{first}; from benchmarks.speed.overhead import serve; serve()"
+    command = [sys.executable, "-c", script]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environment = os.environ | {"PYTHONPATH": str(package)}
     return subprocess.Popen(command, cwd=package, env=environment, **pipes)

@@ -1,6 +1,6 @@
 """``NaturalSVI`` in the user's own loop: steps to the optimum, minibatches, and a neural network.
 
-``python -m benchmarks.own_loop [steps] [batches] [network]`` runs some or all of the three parts.
+``python -m benchmarks.speed.own_loop [steps] [batches] [network]`` runs some or all parts.
 With ``--sweep`` the first takes ten seeds. A guide that has converged is held still, so only the
 first seed, and any whose guide still moves, goes on for 3,000 more steps.
 """

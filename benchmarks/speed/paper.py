@@ -1,5 +1,6 @@
 """The cost of a step and of finding the pattern, and two of the paper's own comparisons."""
 
+import argparse
 import warnings
 from statistics import median
 
@@ -74,6 +75,7 @@ def structure_cost(kind: str) -> dict[str, str]:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     use_one_core()
     warnings.simplefilter("ignore")
     names = models.available(models.PAPER)

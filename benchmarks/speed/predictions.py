@@ -5,6 +5,7 @@ Pyro's ``Predictive``, which runs a model that does not broadcast once for each 
 validation is off, as its first run, from a vague prior, would fail it.
 """
 
+import argparse
 import pkgutil
 import statistics
 import time
@@ -116,6 +117,7 @@ def check_row(name: str, model: Callable, args: tuple) -> dict[str, Any]:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     use_one_core()
     torch.manual_seed(0)
     warnings.simplefilter("ignore")

@@ -3,6 +3,7 @@
 The limit is what the machine gives: both processes fit their halves at once, and send nothing.
 """
 
+import argparse
 import os
 import sys
 import tempfile
@@ -66,6 +67,7 @@ def compare(rank: int, size: int) -> dict[str, str]:
 
 
 def main() -> None:
+    argparse.ArgumentParser(description=__doc__).parse_args()
     with tempfile.TemporaryDirectory() as folder:
         torch.multiprocessing.spawn(work, (str(Path(folder, "store")),), 2)
 

@@ -12,8 +12,8 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from benchmarks import recursions
 from benchmarks.common import peak_mib, print_table, timed, use_one_core
+from benchmarks.engine import recursions
 from benchmarks.models import loop_models, simulated
 from pyro_sparseguide import fit
 
@@ -36,7 +36,7 @@ def measure(name: str) -> tuple[float, float]:
 
 
 def measure_in(package: Path, name: str) -> tuple[float, float]:
-    script = f"from benchmarks.revisions import measure; print(*measure({name!r}))"
+    script = f"from benchmarks.speed.revisions import measure; print(*measure({name!r}))"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (package, ROOT)))}
     words = subprocess.check_output([sys.executable, "-c", script], cwd=package, env=environment)
     seconds, peak = map(float, words.split()[-2:])

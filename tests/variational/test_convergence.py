@@ -12,7 +12,8 @@ import torch
 from torch.testing import assert_close
 
 import pyro_sparseguide
-from benchmarks import models, stable
+from benchmarks import models
+from benchmarks.engine import stable
 from pyro_sparseguide.errors import AccuracyWarning, ConvergenceWarning
 
 fit = partial(pyro_sparseguide.fit, correct=False)
