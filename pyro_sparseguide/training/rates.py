@@ -17,15 +17,15 @@ class RateSchedule:
 
     def __init__(self, age: float) -> None:
         self.age = age
-        self._mean: np.ndarray | float = 0.0
-        self._square: np.ndarray | float = 0.0
-        self._seen = 0
+        self._mean, self._square, self._seen = np.empty(0), np.empty(0), 0
 
     def rate(self, fastest: float, slowest: float) -> float:
         return max(min(fastest, _FASTEST) / np.sqrt(1 + self.age / _PATIENCE), slowest)
 
     def note(self, move: np.ndarray) -> None:
         """:param move: of the globals, in their SDs and for a rate of one."""
+        if len(move) != len(self._mean):  # another kind of batch, which moves other coordinates
+            self._mean, self._square, self._seen = np.zeros_like(move), np.zeros_like(move), 0
         jump = self._seen > 1 / _MEMORY and np.mean(move**2 / self._square) > _JUMP
         self._mean = (1 - _MEMORY) * self._mean + _MEMORY * move
         self._square = (1 - _MEMORY) * self._square + _MEMORY * move**2 + np.finfo(float).tiny

@@ -100,12 +100,12 @@ class StochasticSteps:
             pattern, entries = q.pattern.restrict(common)
             iterate = Gaussian(q.loc[common], pattern, q.values[entries])
             average = self._common[2] if self._common else PolyakAverage(iterate)
-            self._common, mean = (
-                (common, iterate, average),
-                average.add(iterate, self._schedule.age),
-            )
+            self._common = common, iterate, average
+            mean = average.add(iterate, self._schedule.age)
             q = replace(q, loc=q.loc.copy(), values=q.values.copy())
             q.loc[common], q.values[entries] = mean.loc, mean.values
+        else:
+            self._common = None
         self._view.write(q, batch.coordinates, batch.entries)
 
     def _read(self, batch: Batch) -> Gaussian:

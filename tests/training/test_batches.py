@@ -85,3 +85,38 @@ def test_a_step_touches_only_its_batch():
     svi.step(y[rows + 50], rows + 50)
     assert (guide.loc != before).nonzero()[:, 0].tolist() == [0, 1, *range(52, 102)]
     assert guide.loc.grad is None
+
+
+def test_batches_of_groups_may_differ_in_size_where_no_latent_is_global():
+    y = torch.randn(25)
+
+    def groups(rows):
+        return pyro.plate("groups", 25, subsample=rows)
+
+    def model(rows):
+        with groups(rows):
+            pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0), obs=y[rows])
+
+    svi = NaturalSVI(model, AutoSparseGaussian(model, create_plates=groups))
+    for rows in 2 * torch.arange(25).split(10):
+        svi.step(rows)
+    assert_posterior(svi.guide, dist.MultivariateNormal(y / 2, torch.eye(25) / 2), 0.01)
+
+
+def test_whole_data_may_follow_batches_of_groups():
+    y = torch.randn(20)
+
+    def groups(rows, y):
+        return pyro.plate("groups", 20, subsample=rows)
+
+    def model(rows, y):
+        level, _ = (pyro.sample(name, dist.Normal(0.0, 1.0)) for name in ("level", "not global"))
+        other = pyro.sample("other", dist.Normal(0.0, 1.0))
+        with groups(rows, y):
+            z = pyro.sample("z", dist.Normal(level + other, 1.0))
+            pyro.sample("y", dist.Normal(z, 1.0), obs=y[rows])
+
+    svi = NaturalSVI(model, AutoSparseGaussian(model, create_plates=groups))
+    for rows in [*torch.arange(20).split(10)] * 2 + [torch.arange(20)] * 25:
+        svi.step(rows, y)
+    assert svi.guide.median()["level"].item() == pytest.approx(y.sum() / 42, abs=1e-3)

@@ -120,3 +120,18 @@ def test_a_parameter_that_appears_or_is_set():
         run(svi, 30)
         assert_close(pyro.param("centre").detach(), y.mean(), atol=0.01, rtol=0)
         pyro.get_param_store()["centre"] = torch.tensor(-5.0)
+
+
+def test_latents_follow_a_parameter_that_appears_among_changing_data():
+    y, now = torch.randn(20), SimpleNamespace(learned=False)
+
+    def model(y):
+        shift = pyro.param("shift", torch.tensor(5.0)) if now.learned else 0.0
+        level = pyro.sample("level", dist.Normal(0.0, 100.0))
+        pyro.sample("y", dist.Normal(level + shift, 1.0).expand([20]).to_event(1), obs=y)
+
+    svi = ours(model, 1e-9)
+    for step in range(45):
+        now.learned = step >= 5
+        svi.step(y + 1e-6 * torch.randn(20))
+    assert svi.guide.median()["level"].item() == pytest.approx(y.mean().item() - 5, abs=0.02)
