@@ -11,10 +11,13 @@ import scipy.integrate
 import scipy.optimize
 import torch
 from pyro.infer.autoguide import init_to_value
+from pyro.poutine import runtime
 
 from benchmarks.gallery import cases
 from benchmarks.models import posteriordb
 from pyro_sparseguide import AutoSparseGaussian, fit
+from pyro_sparseguide.errors import ConvergenceWarning
+from pyro_sparseguide.variational.multistart.local_search import LocalSearch
 from pyro_sparseguide.variational.step.stepper import Stepper
 from tests.models import glmm, glmm_data
 from tests.variational.solving import explore, solve
@@ -181,3 +184,14 @@ def test_lotka_volterra_on_ten_seeds():
     for seed in range(10):
         outcome, _ = solve(posteriordb.lotka_volterra, (data,), seed)
         np.testing.assert_allclose(np.exp(outcome.gaussian.loc[:4]), np.exp(best[:4]), rtol=0.1)
+
+
+def test_ctrl_c_in_the_search_leaves_pyro_as_it_was(monkeypatch):
+    def interrupted(*_):
+        pyro.poutine.block().__enter__()  # as when it comes within a run of the model
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(LocalSearch, "climb_from", interrupted)
+    with pytest.warns(ConvergenceWarning, match="interrupted"):
+        outcome, modes, _ = explore(glmm, glmm_data())
+    assert not runtime._PYRO_STACK and "interrupted" in modes.skipped and len(outcome.history) > 5

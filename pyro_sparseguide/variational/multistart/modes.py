@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ...linalg.gaussian import Gaussian
 from ...model.layout import Layout
-from ...progress import is_interrupt
+from ...progress import interruptible
 from ..choice import INTERRUPTED
 from ..objective import Outcome
 from ..schedule.limits import Limits
@@ -63,22 +63,29 @@ class ModeSearch:
             return first, Modes(skipped=f"the model has more than {_MOST_COORDINATES:,} latents")
         if first.trouble and skipped:
             return first, Modes(skipped=skipped)
-        try:
-            with np.errstate(all="ignore"):
-                self._symmetries = Symmetries(home.held, self._layout, home.q)
-                if not skipped:
-                    self._priors = priors(home.held.globals | (home.q.dim <= _FEW))
-                    self._fits = [off_ridges(self._fitter, home, self._rough)]
-                    self._climb(len(first.history))
-                    self._move_scales()
-                    skipped = self._probe(len(first.history))
-                    self._combine()
-                    self._polish(home)
-                return self._fits[0].outcome, self._findings(skipped)
-        except (KeyboardInterrupt, SystemError) as error:
-            if not is_interrupt(error):
-                raise
-            return replace(self._fits[0].outcome, trouble=INTERRUPTED), Modes(skipped=INTERRUPTED)
+        with np.errstate(all="ignore"):
+            return interruptible(lambda: self._search(priors, skipped), self._so_far)
+
+    def _search(
+        self, priors: Callable[[np.ndarray], Priors], skipped: str
+    ) -> tuple[Outcome, Modes]:
+        (home,) = self._fits
+        self._symmetries, taken = Symmetries(home.held, self._layout, home.q), home.outcome.history
+        if not skipped:
+            self._priors = priors(home.held.globals | (home.q.dim <= _FEW))
+            self._fits = [off_ridges(self._fitter, home, self._rough)]
+            self._climb(len(taken))
+            self._move_scales()
+            skipped = self._probe(len(taken))
+            self._combine()
+            self._polish(home)
+        unlisted = np.unique(np.concatenate([np.empty(0, int), *self._unlisted]))
+        best = self._fits[0]
+        copies = self._symmetries.count(best.q)
+        return best.outcome, Modes(tuple(self._rivals()), unlisted, copies, skipped)
+
+    def _so_far(self) -> tuple[Outcome, Modes]:
+        return replace(self._fits[0].outcome, trouble=INTERRUPTED), Modes(skipped=INTERRUPTED)
 
     def _climb(self, taken: int) -> None:
         """Fit from the summits of other starts. The first fit has ``taken`` so many steps."""
@@ -230,11 +237,6 @@ class ModeSearch:
                 if (log_mass := fit.elbo - best.elbo + max(lost[0] - lost[1], 0)) > LEAST_LOG_MASS:
                     heavy.append(Rival(fit.q, log_mass, moved))
         return sorted(heavy, key=lambda rival: -rival.log_mass)
-
-    def _findings(self, skipped: str) -> Modes:
-        unlisted = np.unique(np.concatenate([np.empty(0, int), *self._unlisted]))
-        copies = self._symmetries.count(self._fits[0].q)
-        return Modes(tuple(self._rivals()), unlisted, copies, skipped)
 
 
 def _changed(q: Gaussian, changes: list[Change]) -> Gaussian:
