@@ -1,5 +1,6 @@
 """What the fitting loop needs from other processes. Alone, every operation is the identity."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,20 @@ import torch.distributed as distributed
 
 
 class Ranks:
-    """One process. ``shared`` lists the coordinates that all ranks hold, last in the order."""
+    """The interface, in its form for one process. Every rank must make the same calls in order."""
 
     rank, size = 0, 1
+    #: The coordinates that all ranks hold. They come last in the order.
     shared = np.empty(0, int)
+
+    @property
+    def share(self) -> float:
+        """The weight of a term that every rank computes."""
+        return 1 / self.size
+
+    @property
+    def is_alone(self) -> bool:
+        return self.size == 1
 
     def sum(self, x: Any) -> Any:
         return x
@@ -25,19 +36,30 @@ class Ranks:
 
     def sums(self, *parts: Any) -> list:
         """Several sums in one message, since each message makes every rank wait for the slowest."""
-        if self.size == 1:
-            return list(parts)
-        flat = self.sum(np.concatenate([np.ravel(part) for part in parts]))
-        pieces = np.split(flat, np.cumsum([np.size(part) for part in parts]))
-        return [piece.reshape(np.shape(part))[()] for piece, part in zip(pieces, parts)]
-
-    def apart(self, x: float) -> np.ndarray:
-        """A vector whose sum over the ranks lists each one's ``x``, so a maximum can ride along."""
-        return np.where(np.arange(self.size) == self.rank, x, 0)
+        return list(parts)
 
     def own(self, terms: np.ndarray) -> Any:
         """This rank's part of ``total``."""
-        return terms.sum(-1) - terms[..., self.shared].sum(-1) if self.rank else terms.sum(-1)
+        return terms.sum(-1)
+
+    def complete(self, vectors: np.ndarray) -> np.ndarray:
+        """Add up the ranks' contributions to the shared coordinates, in place."""
+        return vectors
+
+    def refuse(self, reason: str) -> None:
+        """Precedes work that only one process can do."""
+        if not self.is_alone:
+            raise NotImplementedError(reason)
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(flag))
+
+    def all(self, flag: Any) -> bool:
+        return not self.max(not flag)
+
+    def apart(self, x: float) -> np.ndarray:
+        """A vector whose sum over the ranks lists each one's ``x``: a maximum within ``sums``."""
+        return np.where(np.arange(self.size) == self.rank, x, 0)
 
     def total(self, terms: np.ndarray) -> Any:
         """Sum along coordinates over all ranks, counting shared ones once."""
@@ -48,11 +70,11 @@ class Ranks:
         vector[self.shared] = self.gather(vector[self.shared])[0]
         return vector
 
-    def complete(self, vectors: np.ndarray) -> np.ndarray:
-        """Add up the ranks' contributions to the shared coordinates, in place."""
-        if self.size > 1:
-            vectors[..., self.shared] = self.sum(vectors[..., self.shared])
-        return vectors
+    def within(self, dim: int) -> "Ranks":
+        """The same ranks, for vectors of only the first ``dim`` coordinates."""
+        ranks = copy.copy(self)
+        ranks.shared = self.shared[self.shared < dim]
+        return ranks
 
 
 class ProcessGroup(Ranks):
@@ -76,6 +98,18 @@ class ProcessGroup(Ranks):
         items = [None] * self.size
         self._communicate(distributed.all_gather_object, items, item)
         return items
+
+    def sums(self, *parts: Any) -> list:
+        flat = self.sum(np.concatenate([np.ravel(part) for part in parts]))
+        pieces = np.split(flat, np.cumsum([np.size(part) for part in parts]))
+        return [piece.reshape(np.shape(part))[()] for piece, part in zip(pieces, parts)]
+
+    def own(self, terms: np.ndarray) -> Any:
+        return terms.sum(-1) - terms[..., self.shared].sum(-1) if self.rank else terms.sum(-1)
+
+    def complete(self, vectors: np.ndarray) -> np.ndarray:
+        vectors[..., self.shared] = self.sum(vectors[..., self.shared])
+        return vectors
 
     def _reduce(self, x: Any, operation: Any) -> Any:
         array = np.array(x, np.float64, order="C")

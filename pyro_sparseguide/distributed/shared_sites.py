@@ -45,7 +45,7 @@ def prior_weights(prototype: Prototype, shared: Sequence[str], ranks: Ranks) -> 
             f"Enumerated {name_sites(prototype.enumerated)} cannot be fitted across ranks. Sum it "
             "out in the model, for example with MixtureSameFamily."
         )
-    return dict.fromkeys(shared, 1 / ranks.size)
+    return dict.fromkeys(shared, ranks.share)
 
 
 def common_factors(joint: LogJoint, shared: Sequence[str], ranks: Ranks) -> list[str]:
@@ -57,7 +57,7 @@ def common_factors(joint: LogJoint, shared: Sequence[str], ranks: Ranks) -> list
     with failing_together(ranks):
         own, factors = _shared_terms(joint, shared)
     views = ranks.gather(own)
-    same = [name for name in own if ranks.size > 1 and all(v.get(name) == own[name] for v in views)]
+    same = [name for name in own if len(views) > 1 and all(v.get(name) == own[name] for v in views)]
     if repeated := [name for name in same if name not in factors]:
         warnings.warn(
             f"Every rank has the same data at {name_sites(repeated)}, which therefore count once "

@@ -71,6 +71,8 @@ def _fit_and_search(
         return Priors(layout, prototype.latents, default, varied, dense, objective.rng)
 
     first = fit(start, Limits(), None)
+    if not objective.ranks.is_alone:
+        return first, Modes(skipped="the model is spread over ranks")
     graph = _links(start.pattern) if found is None else found.graph
     search = ModeSearch(Fitter(objective, fit), layout, graph, rough)
     return search.run(first, priors, _reason_to_stay(problem, first))

@@ -59,7 +59,7 @@ def set_up_problem(request: Request) -> Problem:
         _refuse_subsampled_latents(prototype)
         joint = LogJoint(prototype, shared_sites.prior_weights(prototype, shared, ranks))
     if shared and (common := shared_sites.common_factors(joint, shared, ranks)):
-        joint = LogJoint(prototype, dict.fromkeys([*shared, *common], 1 / ranks.size))
+        joint = LogJoint(prototype, dict.fromkeys([*shared, *common], ranks.share))
     prototype.drop_data()
     return trace_model(request, adapter, prototype, state, joint)
 
@@ -99,7 +99,7 @@ def write_back(solution: Solution) -> Fitted:
         elbo = objective.given(params).estimate_elbo(gaussian)
     traced.release()
     values = prototype.parameters.values()
-    data, spread = (call.args, call.kwargs), request.ranks.size > 1
+    data, spread = (call.args, call.kwargs), not request.ranks.is_alone
     bound = BoundModel(call.model, data, joint.layout, values, centre[: len(loc)], spread, traced)
     bound.keep()
     return Fitted(solution, FitRecord(sparsity, bound, replace(outcome, gaussian=gaussian), elbo))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..distributed.ranks import Ranks
 from ..graph.coordinates.change import to_model
 from ..model.checks.at_answer.replay import STRETCH, find_caught, find_obstacle, run_at
 from ..model.density.log_joint import LogJoint
@@ -64,9 +63,7 @@ class FullBatchSteps:
         found = _interactions(traced, view)
         fits = found and (truncated or (q.pattern.locate(*found.graph.nonzero()) >= 0).all())
         parts = joint.names(), q.dim, view.globals, view.layout.logarithms()
-        self._objective = objective = Objective(
-            traced.density_in(view.change), *parts, seed, Ranks()
-        )
+        self._objective = objective = Objective(traced.density_in(view.change), *parts, seed)
         q = replace(q, loc=np.append(q.loc, joint.start[q.dim :]))
         stepper = natural_stepper(
             objective, q, found if found and fits and found.complete else None

@@ -13,7 +13,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..distributed.ranks import Ranks
 from ..linalg.gaussian import Gaussian
 from ..linalg.triangular import multiply
 from ..variational.objective import Objective
@@ -58,7 +57,7 @@ class Proximal(Objective):
     ) -> None:
         unit = float(np.median(weights))  # so that a nat means to a step what it does in a fit
         penalised = _ProximalDensity(density, q, weights * (1 / rates - 1), unit)
-        super().__init__(penalised, names, q.dim, globals_, logarithms, seed, Ranks())
+        super().__init__(penalised, names, q.dim, globals_, logarithms, seed)
         self._weights, self.spread = weights, np.sqrt(weights / rates / unit)
         self._factors = self.spread[q.pattern.order][q.pattern.columns]
         #: At the last iterate, the mean of ``-log q`` as the whole model's ELBO counts it.

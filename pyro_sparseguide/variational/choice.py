@@ -45,11 +45,10 @@ def fit_natural(
     if stepper is not None:
         outcome = run_loop(NaturalFit(stepper, limits, report, pinned))
         return replace(outcome, gaussian=without_params(outcome.gaussian, start.pattern))
-    if objective.ranks.size > 1:
-        raise NotImplementedError(
-            "Across ranks, a pyro.param can be learned only in a model with at "
-            f"most {_MOST_PARAMS} such numbers. Make it a shared latent site instead."
-        )
+    objective.ranks.refuse(
+        "Across ranks, a pyro.param can be learned only in a model with at "
+        f"most {_MOST_PARAMS} such numbers. Make it a shared latent site instead."
+    )
     return run_loop(AdadeltaFit(objective, start, False, limits.steps, report))
 
 
@@ -83,8 +82,8 @@ def _second_order(
     objective: Objective, pattern: Pattern, found: Interactions | None
 ) -> SecondOrder | None:
     density, colouring, extra = objective.density, None, objective.dim - objective.latents
-    compiled = isinstance(density, CompiledDensity) and density.has_hessians()
-    compiled = not objective.ranks.max(not compiled)
+    ranks = objective.ranks  # all must take the same kind of step, whose messages then match
+    compiled = ranks.all(isinstance(density, CompiledDensity) and density.has_hessians())
     if found is not None and (compiled or extra):
         graph = found.graph
         if extra:
@@ -94,9 +93,9 @@ def _second_order(
         work = max(_MOST_HESSIAN_WORK, min(pattern.dense_tail, _LARGEST_BLOCK) ** 3)
         if len(colouring) > min(_MOST_COLOURS, work / objective.work + _FEW_COLOURS):
             colouring = None
-    if objective.ranks.max(colouring is None):
+    if ranks.any(colouring is None):
         return None
     assert colouring is not None
-    whole = (pattern.locate(colouring.rows, colouring.columns) >= 0).all()
+    whole = ranks.all((pattern.locate(colouring.rows, colouring.columns) >= 0).all())
     kind = Differenced if not compiled else SecondOrder if whole else TruncatedSecondOrder
     return kind(objective, pattern, colouring)

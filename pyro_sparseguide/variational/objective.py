@@ -50,14 +50,15 @@ class Objective:
         globals_: np.ndarray,
         logarithms: np.ndarray,
         seed: int,
-        ranks: Ranks,
+        ranks: Ranks | None = None,
     ) -> None:
-        self.density, self.names, self.latents, self.ranks = density, names, latents, ranks
+        self.density, self.names, self.latents = density, names, latents
+        self.ranks = ranks or Ranks()
         self.dim, self.logarithms = density.dim, logarithms
         self.globals = np.pad(globals_, (0, self.dim - latents), constant_values=True)
         self.work = int(self.ranks.sum(density.work))  # so that ranks take the steps of one process
         #: The coordinates of all ranks.
-        self.count = int(ranks.total(np.ones(self.dim)))
+        self.count = int(self.ranks.total(np.ones(self.dim)))
         self.rng = np.random.default_rng([seed, self.ranks.rank + 1])
         self._common = np.random.default_rng([seed, 0])
         ends = np.cumsum([size for _, size in names])
@@ -71,8 +72,7 @@ class Objective:
         """The objective in the latents alone, with the model's own parameters held."""
         held, count = copy.copy(self), self.latents
         held.density, held.dim = Conditioned(self.density, params), count
-        held.ranks = copy.copy(self.ranks)
-        held.ranks.shared = self.ranks.shared[self.ranks.shared < count]
+        held.ranks = self.ranks.within(count)
         held.globals, held.count = self.globals[:count], self.count - len(params)
         return held
 

@@ -8,7 +8,6 @@ import torch
 
 from benchmarks import models
 from pyro_sparseguide import fit
-from pyro_sparseguide.distributed.ranks import Ranks
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.linalg.pattern import Pattern
 from pyro_sparseguide.variational.objective import Objective
@@ -49,7 +48,7 @@ def gaussian(loc, sd):
 
 
 def stepper_on(density, start):
-    objective = Objective(density, [("x", 1)], 1, np.ones(1, bool), np.empty(0, int), 0, Ranks())
+    objective = Objective(density, [("x", 1)], 1, np.ones(1, bool), np.empty(0, int), 0)
     return Stepper(objective, start, FirstOrder(objective, start.pattern))
 
 
@@ -98,7 +97,7 @@ def test_many_locals_are_settled_with_more_draws_however_dear():
     density.dim, density.work = 100_000, 10**7
     start = Gaussian.diagonal(np.zeros(density.dim), Pattern.identity(density.dim), 1.0)
     parts = [("x", density.dim)], density.dim, np.zeros(density.dim, bool), np.empty(0, int)
-    objective = Objective(density, *parts, 0, Ranks())
+    objective = Objective(density, *parts, 0)
     stepper = Stepper(objective, start, FirstOrder(objective, start.pattern))
     assert stepper.pairs == 1
     next(phases.settle(stepper, phases.new_averager(stepper), False))

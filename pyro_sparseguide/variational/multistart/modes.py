@@ -57,8 +57,6 @@ class ModeSearch:
         :param skipped: a reason to do no more than count relabellings.
         """
         self._fits = [home := self._fitter.unscored(first)]
-        if home.held.ranks.size > 1:
-            return first, Modes(skipped="the model is spread over ranks")
         if home.q.dim > _MOST_COORDINATES:
             return first, Modes(skipped=f"the model has more than {_MOST_COORDINATES:,} latents")
         if first.trouble and skipped:

@@ -67,7 +67,7 @@ def begin(stepper: Stepper, pinned: int | None, trained: bool) -> Phase[None]:
     if pinned is not None:
         for _ in range(_PINNED_STEPS):
             yield Plan(1.0, pinned=pinned)
-    elif objective.ranks.max((~objective.globals).any()) and objective.globals.any():
+    elif objective.ranks.any((~objective.globals).any()) and objective.globals.any():
         for _ in range(_LONGEST_HOLD):
             iterate = yield Plan(1.0, global_rate=0.0)
             if max(iterate.change, iterate.pull) < _LOCALS_FITTED:
@@ -190,7 +190,7 @@ def _noise_costs_much(stepper: Stepper, averager: Averager) -> bool:
     """Whether the iterates lie far below their average. The pivots do not show the noise in the
     many entries of long columns, which would in time carry the fit away."""
     objective, average = stepper.objective, averager.average
-    if average is None or not objective.ranks.max(average.pattern.nnz > _LONG_COLUMN * average.dim):
+    if average is None or not objective.ranks.any(average.pattern.nnz > _LONG_COLUMN * average.dim):
         return False
     elbo = objective.elbo(average, objective.noise(stepper.pairs))
     return not elbo - averager.level < _NOISE_SHARE * tolerable_fall(objective)

@@ -92,20 +92,21 @@ class SecondOrder(Curvature):
         target, _ = together(  # each rank carries its share of the shared block
             pattern.nnz,
             lambda: self._precision(q, noise),
-            lambda: gram(pattern, q.values, self._border, 1 / ranks.size, present),
+            lambda: gram(pattern, q.values, self._border, ranks.share, present),
         )
         broken, same = not np.isfinite(target).all(), self._repeats(target)
         first_try = partial(self._blend, present, target, rate, _MARGIN * self._least)
-        early = ranks.size > 1  # so that one message serves
-        tried = first_try() if early and not broken else None
-        factored, broken, changed = self._joined(tried, broken, not same)
+        tried = None if broken or same else first_try()  # before the flags, to share their message
+        factored, broken, changed, untried = self._joined(tried, broken, not same, same)
         if broken:
             return q
         exact = None if changed else self._exactly(target)
         self.exact = exact is not None
         if exact is not None:
             return replace(q, values=exact)
-        factored = self._blend_locals(present, target, rate, factored if early else first_try())
+        if untried:
+            (factored,) = self._joined(first_try())
+        factored = self._blend_locals(present, target, rate, factored)
         if factored is None:
             return q
         values, schur = factored
@@ -131,7 +132,7 @@ class SecondOrder(Curvature):
         They do not at a kink, which holds curvature that no single point shows.
         """
         ranks = self.objective.ranks
-        if not ranks.max(self.density.may_have_kinks):
+        if not ranks.any(self.density.may_have_kinks):
             return True
         nodes, weights = np.polynomial.legendre.leggauss(_KINK_NODES)
         lines = self.objective.pairs_within(_KINK_WORK, 1, _MOST_KINK_PAIRS)
@@ -143,7 +144,7 @@ class SecondOrder(Curvature):
                 gap -= weights[done : done + len(rows)] @ rows
                 done += len(rows)
             white = np.abs(ranks.complete(q.whiten(np.vstack([gap, ends]))))
-            if ranks.max((white[0] > _KINK_GAP + _KINK_SHARE * white[1:].max()).any()):
+            if ranks.any((white[0] > _KINK_GAP + _KINK_SHARE * white[1:].max()).any()):
                 return False
         return True
 
@@ -199,7 +200,7 @@ class SecondOrder(Curvature):
         values, diagonal = factored[0], self.pattern.diagonal
         values[entries] = corner.numpy()[rows, columns]
         lost = values[diagonal] ** 2 <= _ROUNDING * ranks.complete(target[diagonal])
-        return None if ranks.max(bool(info) or lost.any()) else values
+        return None if ranks.any(info or lost.any()) else values
 
     def _blend_locals(
         self, present: np.ndarray, target: np.ndarray, rate: float, factored: Factored

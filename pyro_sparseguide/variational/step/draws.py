@@ -52,7 +52,7 @@ class StepDraws:
         Call it after ``value_and_gradient``.
         """
         q, half, none = self._q, self._halves.reshape(-1, self._q.dim), np.empty(0, int)
-        if len(half) < _LEAST_PAIRS or self._objective.ranks.size > 1:
+        if len(half) < _LEAST_PAIRS:
             return none
         ratios = self._values.ravel() + np.einsum("ij,ij->i", half, half) / 2
         usual = np.sort(ratios)[len(half) // 2]

@@ -158,10 +158,10 @@ class Stepper:
         """
         objective, ranks = self.objective, self.objective.ranks
         least = self._record.elbo - tolerable_fall(objective)
+        # Across ranks, looking for a wall would add a message to every step.
+        wall_steps = _MOST_WALL_STEPS * (free and ranks.is_alone)
         for tried in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
-            q, points, value, gradient = _off_walls(
-                objective, tried, noise, free * _MOST_WALL_STEPS
-            )
+            q, points, value, gradient = _off_walls(objective, tried, noise, wall_steps)
             gradient, entropy, change = together(
                 objective.dim,
                 partial(q.whiten, gradient),
