@@ -3,12 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..graph.coordinates.change import from_model
 from ..guide.sparse_gaussian import core_of
 from ..linalg.gaussian import Gaussian
-from ..linalg.pattern import Pattern
 from ..model.prototype import init_to_centre
 from ..progress import Report, progress
 from ..variational.adadelta import AdadeltaFit
@@ -73,12 +71,6 @@ def _fit_and_search(
     first = fit(start, Limits(), None)
     if not objective.ranks.is_alone:
         return first, Modes(skipped="the model is spread over ranks")
-    graph = _links(start.pattern) if found is None else found.graph
+    graph = start.pattern.graph() if found is None else found.graph
     search = ModeSearch(Fitter(objective, fit), layout, graph, rough)
     return search.run(first, priors, _reason_to_stay(problem, first))
-
-
-def _links(pattern: Pattern) -> sp.csr_array:
-    ends = pattern.row_coordinates, pattern.order[pattern.columns]
-    lower = sp.csr_array((np.ones(pattern.nnz, bool), ends), (pattern.dim, pattern.dim))
-    return lower + lower.T

@@ -124,6 +124,12 @@ class Pattern:
         rows = np.searchsorted(kept, self.rows[entries])
         return Pattern(starts, rows, np.searchsorted(coordinates, self.order[kept])), entries
 
+    def graph(self) -> sp.csr_array:
+        """The coordinates that an entry joins, as a symmetric boolean matrix."""
+        ends = self.row_coordinates, self.order[self.columns]
+        lower = sp.csr_array((np.ones(self.nnz, bool), ends), (self.dim, self.dim))
+        return lower + lower.T
+
     def extend(self, extra: int) -> "Pattern":
         """The pattern with ``extra`` more coordinates, as full rows at the end."""
         size = self.dim + extra

@@ -6,14 +6,12 @@ import numpy as np
 import torch
 
 from ..linalg.gaussian import Gaussian
-from ..variational.multistart.quasi_newton import Memory
+from ..variational.lbfgs import LBFGS
 from .batches.eager import BatchDensity
 
 _ITERATIONS = 10  # in a step: they cost about as much as the natural step that they follow
-_MEMORY = 30
+_MEMORY = 30  # steps; a network's weights have many directions to learn
 _FIRST_MOVE = 0.01  # of a parameter, before anything is known of the curvature
-_SUFFICIENT_RISE = 1e-4  # of what the slope promises
-_BACKTRACK = 0.25
 _NEGLIGIBLE = 1e-4  # nats promised; iterations that gain less only fit this step's draws
 
 
@@ -26,7 +24,7 @@ class ParameterSearch:
     def __init__(self, params: list[torch.Tensor], latents: int) -> None:
         self.params, self._latents = params, latents
         self._sizes = [param.numel() for param in params]
-        self._memory: Memory | None = None
+        self._lbfgs: LBFGS | None = None
 
     def run(self, density: BatchDensity, q: Gaussian, noise: np.ndarray) -> Gaussian:
         """Moves the parameters, and returns the Gaussian with its mean moved."""
@@ -34,27 +32,24 @@ class ParameterSearch:
         value, slope = self._evaluate(density, q, points)
         if not np.isfinite(value + slope.sum()):
             return q
-        if self._memory is None:
+        if self._lbfgs is None:
             first = _FIRST_MOVE / max(np.abs(slope[0, self._latents :]).max(), 1e-100)
-            self._memory = Memory(1, _MEMORY, first, self._latents)
-        length = 1.0
+            self._lbfgs = LBFGS(1, _MEMORY, first, self._latents)
+        length = np.ones((1, 1))
         try:
             for _ in range(_ITERATIONS):
-                step = length * self._memory.direction(slope)
-                promise, (white, move) = np.vdot(step, slope), np.split(step[0], [self._latents])
-                if promise < _NEGLIGIBLE * length:
+                direction = self._lbfgs.direction(slope)
+                if np.vdot(direction, slope) < _NEGLIGIBLE:
                     break
+                white, move = np.split((length * direction)[0], [self._latents])
                 moved = replace(q, loc=q.place(white))
                 self._write(place + move)
                 new_value, new_slope = self._evaluate(density, q, points + (moved.loc - q.loc))
-                if new_value - value >= _SUFFICIENT_RISE * promise and np.isfinite(new_slope).all():
-                    length = (
-                        1.0 if self._memory.add(step, slope - new_slope) else length / _BACKTRACK
-                    )
+                rise = np.array([new_value - value])
+                kept, length = self._lbfgs.judge(direction, length, rise, slope, new_slope)
+                if kept.item():
                     points += moved.loc - q.loc
                     q, place, value, slope = moved, place + move, new_value, new_slope
-                else:
-                    length *= _BACKTRACK
         finally:
             self._write(place)
         return q

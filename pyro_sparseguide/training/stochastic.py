@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..linalg.gaussian import Gaussian
 from ..linalg.pattern import Pattern
@@ -136,8 +135,6 @@ class StochasticSteps:
             np.array_equal(known.row_coordinates, pattern.row_coordinates)
             and np.array_equal(known.starts, pattern.starts)
         ):
-            ends = pattern.row_coordinates, pattern.order[pattern.columns]
-            half = sp.csr_array((np.ones(pattern.nnz, bool), ends), (pattern.dim, pattern.dim))
-            self._colouring = pattern, Colouring(sp.csr_array(half + half.T))
+            self._colouring = pattern, Colouring(pattern.graph())
         assert self._colouring is not None
         return self._colouring[1]

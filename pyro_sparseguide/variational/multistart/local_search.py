@@ -7,13 +7,12 @@ import numpy as np
 
 from ...linalg.gaussian import Gaussian
 from ...linalg.triangular import multiply
+from ..lbfgs import LBFGS, dot
 from ..objective import Objective
-from .quasi_newton import Memory, dot
 
 _BATCH = 8  # points in a step of the climbs, which cost little more than one
 _WORK_PER_COORDINATE, _OVERHEAD = 20, 3e4  # what a step costs beside its gradients
-_MEMORY = 8
-_SUFFICIENT_RISE = 1e-3  # of what the slope promises, so that a climb cannot bounce
+_MEMORY = 8  # steps; a climb takes too few to gain from more
 _LONGEST_LOG_STEP = 1.0  # a longer one hops over the modes that are being looked for
 _SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
 _EASY_CLIMB = 20  # steps; where climbs wind for longer, a whole batch can miss the best mode
@@ -156,12 +155,12 @@ class LocalSearch:
     def _climb(self, white: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row backtracks by itself. Returns where they end, how high, and which are on top."""
         q, logarithms = self._q, self._objective.logarithms
-        memory, places = Memory(len(white), _MEMORY), q.place(white)
+        lbfgs, places = LBFGS(len(white), _MEMORY), q.place(white)
         height, slope = self._height_and_slope(places)
         length, arrived = np.ones((len(white), 1)), np.zeros(len(white), bool)
         for step in range(steps):
             self.is_rugged |= step == _EASY_CLIMB and q.dim <= _VERY_FEW
-            direction = memory.direction(slope)
+            direction = lbfgs.direction(slope)
             promise, move = dot(direction, slope), q.place(direction) - q.loc
             arrived = (promise[:, 0] < _SUMMIT_GAIN) & (dot(slope, slope)[:, 0] < 1)
             if (arrived | (np.abs(white).max(1) < _NEAR) | ~np.isfinite(promise[:, 0])).all():
@@ -169,20 +168,16 @@ class LocalSearch:
             reach = np.abs(move[:, logarithms]).max(1, initial=0, keepdims=True)
             length = np.minimum(length, _LONGEST_LOG_STEP / reach)
             new_height, new_slope = self._height_and_slope(places + length * move)
-            rose = (new_height - height)[:, None] >= _SUFFICIENT_RISE * length * promise
-            rose &= np.isfinite(dot(new_slope, new_slope))
-            taken = np.where(rose, length * direction, 0)
-            curved = memory.add(taken, slope - new_slope)[:, None]
-            white, places = white + taken, np.where(rose, places + length * move, places)
+            rose, after = lbfgs.judge(direction, length, new_height - height, slope, new_slope)
+            white = np.where(rose, white + length * direction, white)
+            places = np.where(rose, places + length * move, places)
             height = np.where(rose[:, 0], new_height, height)
-            slope = np.where(rose, new_slope, slope)
-            length = np.where(curved, 1.0, length * np.where(rose, 3, 0.2))
+            slope, length = np.where(rose, new_slope, slope), after
         return white, height, arrived
 
     def _apart(self, a: _End, b: _End) -> bool:
-        if np.abs(a.white - b.white).max() < _NEAR and abs(a.height - b.height) < _MARGIN + len(
-            a.white
-        ):
+        near = np.abs(a.white - b.white).max() < _NEAR
+        if near and abs(a.height - b.height) < _MARGIN + len(a.white):
             return False
         shares = np.linspace(0, 1, _BATCH + 2)[1:-1, None]
         between = self._height(self._q.place(shares * a.white + (1 - shares) * b.white))

@@ -1,4 +1,8 @@
-"""Natural-gradient steps for the precision: from Hessians, or from gradients alone."""
+"""Natural-gradient steps for the precision: from Hessians, or from gradients alone.
+
+A Hessian is assembled here, from the engine's exact products. ``differenced.py`` assembles one from
+gradients, for a density that has no such products, or whose kinks they miss.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
