@@ -85,6 +85,8 @@ class _DetachFirstSite(Messenger):
 
 
 class _Hold(Messenger):
+    """Gives sites fixed values, and notes their distributions."""
+
     def __init__(self, values: dict[str, Any]) -> None:
         super().__init__()
         self.values, self.distributions = values, dict[str, Any]()

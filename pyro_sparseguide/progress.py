@@ -21,6 +21,8 @@ SAVERS: list[Callable[[], Callable[[list], None]]] = []
 
 
 class _Journal(threading.local):
+    """This thread's open blocks, and what to take back after Ctrl-C."""
+
     def __init__(self) -> None:
         self.open: list[undoing] = []
         self.rollbacks: list[Undo] = []

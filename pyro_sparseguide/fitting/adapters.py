@@ -27,6 +27,8 @@ from .request import Request
 
 
 class Start(NamedTuple):
+    """The guide's pattern, and its Gaussian before the fit."""
+
     sparsity: Sparsity
     gaussian: Gaussian
     #: The model's interactions, if Hessians can be read from them.
@@ -34,6 +36,8 @@ class Start(NamedTuple):
 
 
 class SparseAdapter:
+    """Reads and writes an ``AutoSparseGaussian``."""
+
     #: Whether the guide's factor is that of the covariance, not of the precision.
     of_covariance = False
 
@@ -94,6 +98,8 @@ class SparseAdapter:
 
 
 class BaselineAdapter:
+    """Reads and writes Pyro's ``AutoDiagonalNormal`` or ``AutoMultivariateNormal``."""
+
     of_covariance, options = True, Options()
 
     def __init__(self, request: Request) -> None:

@@ -23,6 +23,8 @@ from .request import Request
 
 
 class Problem(NamedTuple):
+    """A traced model, and the Gaussian to start from."""
+
     request: Request
     adapter: Adapter
     prototype: Prototype
@@ -33,6 +35,8 @@ class Problem(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """The best Gaussian found for a problem."""
+
     problem: Problem
     objective: Objective
     #: Its mean goes on to the model's own parameters.
@@ -43,6 +47,8 @@ class Solution(NamedTuple):
 
 
 class Fitted(NamedTuple):
+    """A solution that has been written to the guide, and the copy that the result keeps."""
+
     solution: Solution
     record: FitRecord
 

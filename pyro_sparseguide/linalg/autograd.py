@@ -38,6 +38,8 @@ def as_array(tensor: torch.Tensor) -> np.ndarray:
 
 
 class _Solve(torch.autograd.Function):
+    """A triangular solve, whose backward pass is the transposed solve."""
+
     @staticmethod
     def forward(ctx: Any, values: Any, x: Any, pattern: Pattern, transpose: bool) -> torch.Tensor:
         y = triangular.solve(pattern, as_array(values), as_array(x), transpose)
@@ -54,6 +56,8 @@ class _Solve(torch.autograd.Function):
 
 
 class _Multiply(torch.autograd.Function):
+    """A triangular product, whose backward pass is the transposed product."""
+
     @staticmethod
     def forward(ctx: Any, values: Any, x: Any, pattern: Pattern, transpose: bool) -> torch.Tensor:
         ctx.pattern, ctx.transpose = pattern, transpose
@@ -69,6 +73,8 @@ class _Multiply(torch.autograd.Function):
 
 
 class _Outer(torch.autograd.Function):
+    """An outer product on the pattern: the others' gradient in the factor's entries."""
+
     @staticmethod
     def forward(ctx: Any, left: Any, right: Any, pattern: Pattern) -> torch.Tensor:
         ctx.pattern = pattern

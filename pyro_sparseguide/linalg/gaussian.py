@@ -17,6 +17,8 @@ _CHUNK_ELEMENTS = 1 << 22
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
+    """A mean, and the entries of the precision's Cholesky factor ``T`` on a pattern."""
+
     loc: np.ndarray
     pattern: Pattern
     values: np.ndarray

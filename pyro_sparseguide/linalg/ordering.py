@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from .jit import kernel
 from .symbolic import count_entries, graph_arrays
 
+_DENSE_ROW = 10  # times the root of the size: the usual cut-off of minimum-degree orderings
+_TOLERATED_FILL = 0.02  # a share so small is not worth a nested dissection
+
 
 def without_diagonal(graph: sp.csr_array) -> sp.csr_array:
     rows = np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))
@@ -22,7 +25,8 @@ def dense_rows(graph: sp.csr_array) -> np.ndarray:
     dim = graph.shape[0]
     degree = np.diff(graph.indptr) - graph.diagonal().astype(int)
     usual = np.median(degree)
-    many = max(min(2 * usual, dim / 2), usual, min(dim / 4, 10 * dim**0.5), 2)
+    # Well above the usual row, and a large share of a small model or a long row of a large one.
+    many = max(min(2 * usual, dim / 2), usual, min(dim / 4, _DENSE_ROW * dim**0.5), 2)
     return (degree > many) | (degree == dim - 1)
 
 
@@ -52,7 +56,7 @@ def _candidates(graph: sp.csr_array) -> Iterator[tuple[np.ndarray, float]]:
     """Orders from cheapest to dearest, each with the share of fill that ends the search."""
     yield np.arange(graph.shape[0]), 0.0
     yield _maximum_cardinality(*graph_arrays(graph)), 0.0
-    yield np.argsort(np.diff(graph.indptr), kind="stable"), 0.02
+    yield np.argsort(np.diff(graph.indptr), kind="stable"), _TOLERATED_FILL
     # Nested dissection needs no factor, so unlike minimum degree it stays quick under heavy fill.
     adjacency = pymetis.CSRAdjacency(*graph_arrays(graph))
     yield np.array(pymetis.nested_dissection(adjacency)[0], dtype=np.int64), 0.0

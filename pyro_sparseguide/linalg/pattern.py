@@ -11,7 +11,10 @@ from .jit import bare_kernel
 
 _LEAST_DENSE_TAIL = 48  # a smaller block is quicker in the sparse kernels than in BLAS
 _LEAST_HUBS = 32  # and so are fewer full rows
-_PANEL_ELEMENTS = 1 << 18
+_PANEL_ELEMENTS = 1 << 18  # in a dense panel, which is a copy
+# A dense block's costs, in the sparse kernels' multiplications: its factor, and copying it.
+_BLAS_SPEED, _COPY_COST = 150, 4.0
+_HUB_SAVING = 0.9  # of the hubs' products, which BLAS takes over in any case
 
 
 class Pattern:
@@ -61,9 +64,9 @@ class Pattern:
     def dense_tail(self) -> int:
         """How many trailing columns are full enough to be handed to BLAS as one block."""
         sizes = np.arange(1, self.dim + 1)
-        cost = np.diff(self.starts).astype(float) ** 2 - 0.9 * self.hubs**2 * self.holds_hubs
-        cost = np.cumsum(cost[::-1])
-        saving = cost - sizes**3.0 / 150 - 4.0 * sizes**2
+        cost = np.diff(self.starts).astype(float) ** 2
+        cost = np.cumsum((cost - _HUB_SAVING * self.hubs**2 * self.holds_hubs)[::-1])
+        saving = cost - sizes**3.0 / _BLAS_SPEED - _COPY_COST * sizes**2
         size = int(saving.argmax()) + 1
         return size if size >= _LEAST_DENSE_TAIL and saving[size - 1] > 0 else 0
 
@@ -79,11 +82,9 @@ class Pattern:
     @cached_property
     def holds_hubs(self) -> np.ndarray:
         """A mask of the earlier columns that end in all the hubs."""
-        return (
-            np.pad(self._ends_in(self.hubs), (0, self.hubs))
-            if self.hubs
-            else np.zeros(self.dim, bool)
-        )
+        if not self.hubs:
+            return np.zeros(self.dim, bool)
+        return np.pad(self._ends_in(self.hubs), (0, self.hubs))
 
     def hub_entries(self, before: int) -> Iterator[np.ndarray]:
         """The hubs' entries in those columns, up to ``before``: dense panels of a bounded size."""

@@ -9,6 +9,10 @@ import scipy.sparse as sp
 from .jit import bare_kernel
 from .pattern import Pattern
 
+_MOST_WIDTH = 32  # entries in a truncated column, whose work goes with the square
+_HUB_DEGREE = 0.25  # of all coordinates; a row with fewer links is not worth a place in each column
+_HUB_SHARE = 0.75  # of a column, so that its own neighbours keep some room
+
 
 def graph_arrays(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Row starts and neighbours in the one integer type that the kernels are compiled for."""
@@ -37,12 +41,12 @@ def truncated_pattern(graph: sp.csr_array, order: np.ndarray, max_nnz: int) -> P
     column keeps its first neighbour, and those others that this neighbour's column holds.
     """
     dim = len(order)
-    width = min(max_nnz // dim, 32)
+    width = min(max_nnz // dim, _MOST_WIDTH)
     upper = sp.triu(graph[order][:, order], 1, format="csr")
     upper.sort_indices()
     degrees = np.diff(graph.indptr)[order][::-1]
-    hubs = int(np.cumprod(degrees > dim / 4).sum())
-    hubs = min(hubs, (width - 1) * 3 // 4)
+    hubs = int(np.cumprod(degrees > _HUB_DEGREE * dim).sum())
+    hubs = min(hubs, int(_HUB_SHARE * (width - 1)))
     kept, counts = np.empty((dim, width), np.int64), np.zeros(dim, np.int64)
     _keep_without_fill(*graph_arrays(upper), hubs, kept, counts, np.full(dim, -1))
     starts = np.append(0, np.cumsum(counts))

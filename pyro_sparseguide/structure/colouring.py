@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..linalg.jit import bare_kernel
 from ..linalg.symbolic import graph_arrays
 
-_MOST_WORK = 1e9
+_MOST_WORK = 1e9  # of the greedy search; the rows that would take more get colours of their own
 
 
 class Colouring(Sequence):

@@ -15,6 +15,8 @@ from .sets import Sets
 
 @dataclass
 class Interactions:
+    """The graph of a Hessian's possible nonzeros."""
+
     #: Symmetric and boolean.
     graph: sp.csr_array
     #: The largest set of coordinates that one operation couples all together.

@@ -20,6 +20,7 @@ from .interactions import Interactions
 
 DEFAULT_MAX_NNZ = 20_000_000
 _LARGE_BLOCK = 2048  # a larger dense block is past Newton steps, and earns a warning
+_LEAST_LOOP = 4  # sites; fewer, such as b0, b1 and b2, are shown under their own names
 _FEW_SERIES = 48  # scales of series; the steps of more globals cannot be tuned
 
 Sites = Sequence[tuple[str, int]]
@@ -47,7 +48,8 @@ class Sparsity:
         """Names, with the sites of a loop gathered as ``x_*``, and each coordinate's number."""
         stems = [re.sub(r"\d+", "*", name) for name, _ in self.sites]
         _, inverse, counts = np.unique(stems, return_inverse=True, return_counts=True)
-        labels = [s if c > 3 else n for s, c, (n, _) in zip(stems, counts[inverse], self.sites)]
+        looped = counts[inverse] >= _LEAST_LOOP
+        labels = [s if loop else n for s, loop, (n, _) in zip(stems, looped, self.sites)]
         numbers = {label: k for k, label in enumerate(dict.fromkeys(labels))}
         sizes = [size for _, size in self.sites]
         return list(numbers), np.repeat([numbers[label] for label in labels], sizes)

@@ -19,6 +19,8 @@ Index = np.ndarray | slice
 
 
 class GuideView:
+    """The guide as a ``Gaussian`` on any batch's coordinates."""
+
     def __init__(self, guide: Any) -> None:
         core_of(guide).follow_store(guide)
         self._guide, shape = guide, core_of(guide).shape

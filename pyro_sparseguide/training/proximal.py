@@ -20,6 +20,8 @@ from .batches.eager import BatchDensity
 
 
 class _ProximalDensity:
+    """A batch's log density, less a quadratic penalty about the Gaussian so far."""
+
     def __init__(self, density: BatchDensity, q: Gaussian, hold: np.ndarray, unit: float) -> None:
         self._density, self._q, self._hold, self._unit = density, q, hold, unit
         self.dim, self.work = density.dim, density.work
@@ -42,6 +44,8 @@ class _ProximalDensity:
 
 
 class Proximal(Objective):
+    """The ELBO of that density, with the noise scaled to match."""
+
     spread: np.ndarray
 
     def __init__(

@@ -5,7 +5,7 @@ import numpy as np
 from ..linalg.gaussian import Gaussian
 from ..variational.schedule.averaging import from_regressions, to_regressions
 
-_FASTEST = 0.5  # one batch alone would collapse a scale that it says little about
+FASTEST = 0.5  # one batch alone would collapse a scale that it says little about
 _PATIENCE = 4  # steps before the rate starts to fall, as the root of their number
 _MEMORY = 0.1  # the share of the newest move in the record of moves
 _PERSISTENT = 0.55  # squared mean move over mean squared move; noise alone seldom passes a third
@@ -20,7 +20,7 @@ class RateSchedule:
         self._mean, self._square, self._seen = np.empty(0), np.empty(0), 0
 
     def rate(self, fastest: float, slowest: float) -> float:
-        return max(min(fastest, _FASTEST) / np.sqrt(1 + self.age / _PATIENCE), slowest)
+        return max(min(fastest, FASTEST) / np.sqrt(1 + self.age / _PATIENCE), slowest)
 
     def note(self, move: np.ndarray) -> None:
         """:param move: of the globals, in their SDs and for a rate of one."""

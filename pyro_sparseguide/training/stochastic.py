@@ -16,7 +16,7 @@ from .batches.batch import Batch, BatchTrace
 from .batches.eager import BatchDensity, Vectorising
 from .guide_view import GuideView
 from .proximal import Proximal
-from .rates import PolyakAverage, RateSchedule
+from .rates import FASTEST, PolyakAverage, RateSchedule
 
 _TRAINED_AGE = 50  # a resumed run that started at full rate would throw its average away
 _ROW_NOISE = 3.0  # rate times scale, if locals see only a share of their rows: more inflates scales
@@ -30,6 +30,8 @@ _WHOLE = 1.001  # a scale this near a coordinate's weight means that it sees all
 
 
 class Step(NamedTuple):
+    """A step that has been computed, and not yet written to the guide."""
+
     loss: float
     #: Holds the gradients in the model's parameters.
     density: BatchDensity
@@ -85,9 +87,8 @@ class StochasticSteps:
         watched = waiting if waiting.any() else ~waiting
         move = None if held else ((moved.loc - q.loc) / (moved.sd * rates))[watched]
         loss = -float(density.mean_value + objective.true_entropy)
-        return Step(
-            loss, density, moved, mirrored(Objective.half_noise(objective, _SEARCH_PAIRS)), move
-        )
+        unscaled = Objective.half_noise(objective, _SEARCH_PAIRS)
+        return Step(loss, density, moved, mirrored(unscaled), move)
 
     def commit(self, batch: Batch, step: Step, averaged: bool) -> None:
         """:param averaged: false if the model's parameters move, which an average would lag."""
@@ -120,11 +121,11 @@ class StochasticSteps:
     def _rates(self, batch: Batch, trace: BatchTrace, constant: bool) -> np.ndarray:
         weights, dense = batch.weights, self._view.globals[batch.coordinates]
         if constant:
-            return np.where(dense, 0.5, 1.0)
+            return np.where(dense, FASTEST, 1.0)
         share = np.minimum(weights / trace.scale, 1)  # of its data that a coordinate sees
         has_locals = not dense[weights == 1].all()
         fastest = _ROW_NOISE * share.min() if has_locals else 1.0
-        slowest = _SLOWEST_BESIDE_PARAMS * min(fastest, 0.5) if trace.params else 0.0
+        slowest = _SLOWEST_BESIDE_PARAMS * min(fastest, FASTEST) if trace.params else 0.0
         rates = np.full(len(weights), self._schedule.rate(fastest, slowest))
         partial = np.minimum(1, _ROW_NOISE * share) / np.sqrt(1 + self._visits[batch.coordinates])
         return np.where(weights == 1, rates, np.where(share * _WHOLE >= 1, 1.0, partial))

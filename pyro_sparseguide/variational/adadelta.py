@@ -17,11 +17,14 @@ from .objective import Objective, Outcome
 from .schedule.stopping import StoppingRule
 
 _MOST_STEPS = 1_000_000
+_MOST_SKIPPED = 100  # draws in a row that are not finite; no step then leads back
+_LARGEST_GRADIENT = 1e150  # the square of a larger one would overflow
 _BLOCK = 1 << 16  # noise is drawn this many numbers at a time
 
 
 class AdadeltaFit:
-    """
+    """Runs either algorithm until the paper's stopping rule ends it.
+
     :param start: its ``loc`` may end with the model's own parameters, which have no factor.
     :param of_covariance: whether ``start.values`` is Algorithm 1's ``L``, and so the result's.
     """
@@ -62,15 +65,16 @@ class AdadeltaFit:
                     elbo, skipped = self.history[-1] if self.history else -math.inf, skipped + 1
                 self.history.append(elbo)
                 self.report(len(self.history), elbo)
-                if rule.update(elbo) or skipped > 100 or len(self.history) >= self.max_steps:
-                    return self.outcome(self._trouble(rule, skipped))
+                lost = skipped > _MOST_SKIPPED
+                if rule.update(elbo) or lost or len(self.history) >= self.max_steps:
+                    return self.outcome(self._trouble(rule, lost))
 
     def outcome(self, trouble: str) -> Outcome:
         gaussian = Gaussian(self.params[: self.objective.dim].copy(), self.pattern, self.values)
         return Outcome(gaussian, self.history, "adadelta", trouble)
 
-    def _trouble(self, rule: StoppingRule, skipped: int) -> str:
-        if rule.diverged or skipped > 100:
+    def _trouble(self, rule: StoppingRule, lost: bool) -> str:
+        if rule.diverged or lost:
             return "the ELBO diverged. Start from a smaller init_scale, or use method='natural'"
         if rule.converged:
             return ""
@@ -134,7 +138,7 @@ def _gradient(
         factor[starts[j]] = factor[starts[j]] * values[starts[j]] + of_covariance
     safe = True
     for k in range(len(out)):
-        safe &= abs(out[k]) < 1e150
+        safe &= abs(out[k]) < _LARGEST_GRADIENT
     return safe
 
 

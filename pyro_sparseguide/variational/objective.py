@@ -18,6 +18,11 @@ from ..structure.sparsity import sites_of
 
 _POOL = 2048  # stratified columns that coordinates choose among
 _LEAST_BALANCED = 16  # a site of this many coordinates has its noise's variance made exact
+_MOST_PAIRS = 128  # in a step; averaging the iterates removes what noise is left
+_ELBO_ERROR = 0.05  # nats; a tenth of the gain for which one fit is preferred to another
+_ELBO_BATCH_WORK, _MOST_ELBO_PAIRS = 4e6, 64  # larger batches would overshoot that error
+_ELBO_WORK, _ELBO_BATCHES = 4e7, (4, 100)  # or the estimate could cost more than the fit
+_LEAST_JUDGED = 6  # batches; the spread of fewer is often small by luck
 
 
 @dataclass
@@ -31,7 +36,8 @@ class Outcome:
 
 
 class Objective:
-    """
+    """The ELBO of a density, and the noise from which it is estimated.
+
     :param names: the owner of each run of coordinates.
     :param latents: how many coordinates are random. The rest, the model's own parameters, come
         last in the order and get no noise.
@@ -131,15 +137,15 @@ class Objective:
 
     def more_pairs(self, pairs: int, work: float) -> int:
         """Twice as many pairs, if they cost no more than ``work``."""
-        return max(min(2 * pairs, self.pairs_within(work, 1, 128)), pairs)
+        return max(min(2 * pairs, self.pairs_within(work, 1, _MOST_PAIRS)), pairs)
 
     def estimate_elbo(self, gaussian: Gaussian) -> float:
-        """The ELBO to a standard error of 0.05, or as nearly as a bounded effort allows."""
-        pairs, estimates = self.pairs_within(4e6, 1, 64), list[float]()
-        for _ in range(int(np.clip(4e7 / (pairs * self.work), 4, 100))):
-            noise = self.noise(pairs)
-            estimates.append(self.elbo(gaussian, noise))
-            if len(estimates) >= 6 and not np.var(estimates, ddof=1) / len(estimates) > 0.05**2:
+        """The ELBO to a small standard error, or as nearly as a bounded effort allows."""
+        pairs, estimates = self.pairs_within(_ELBO_BATCH_WORK, 1, _MOST_ELBO_PAIRS), list[float]()
+        for _ in range(int(np.clip(_ELBO_WORK / (pairs * self.work), *_ELBO_BATCHES))):
+            estimates.append(self.elbo(gaussian, self.noise(pairs)))
+            count = len(estimates)
+            if count >= _LEAST_JUDGED and not np.var(estimates, ddof=1) / count > _ELBO_ERROR**2:
                 break
         return float(np.mean(estimates))
 

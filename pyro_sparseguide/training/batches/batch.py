@@ -30,6 +30,8 @@ from ...seeds import seeded
 from ...upstream.of_pyro import plate_frames, subsamples_chosen_by, validates_by_default, validation
 from .subsamples import Subsamples
 
+_RTOL, _ATOL = 1e-5, 1e-6  # what another order of arithmetic may change in a float32 term
+
 Terms = list[tuple[str, torch.Tensor]]
 
 
@@ -50,7 +52,6 @@ class Batch:
         #: Which of the guide's coordinates and entries the step sees, and what each counts for.
         self.coordinates: np.ndarray | slice = slice(None)
         self.entries: np.ndarray | slice = slice(None)
-
         self._minibatch = None
         if plates:
             self._minibatch = part = shape.minibatch(plates)
@@ -76,9 +77,8 @@ class Batch:
         except ValueError:
             if not validate:
                 raise
-            refused = BatchTrace(
-                self, *self._trace(point, reader, True, False, afresh), reader, True
-            )
+            trace, terms = self._trace(point, reader, True, False, afresh)
+            refused = BatchTrace(self, trace, terms, reader, True)
             refused.is_refused = True
             return refused
         return BatchTrace(self, trace, terms, reader, check)
@@ -272,7 +272,7 @@ def _differences(first: Terms, second: Terms) -> list[str]:
     return [
         name
         for (name, a), (_, b) in zip(first, second)
-        if a.shape != b.shape or not torch.allclose(a, b.to(a), 1e-5, 1e-6, equal_nan=True)
+        if a.shape != b.shape or not torch.allclose(a, b.to(a), _RTOL, _ATOL, equal_nan=True)
     ]
 
 

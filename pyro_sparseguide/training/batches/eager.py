@@ -33,12 +33,13 @@ class Vectorising:
 
 
 class BatchDensity:
+    """A ``Density`` that runs the model, on many points at once where ``vmap`` allows."""
+
     def __init__(self, batch: Batch, trace: BatchTrace, vectorising: Vectorising) -> None:
         self._batch, self._vectorising, self.params = batch, vectorising, trace.params
         self.dim, self._chunk = batch.pattern.dim, max(_MOST_TERMS // trace.elements, 1)
-        self.work = _WORK_PER_TERM * trace.elements + (
-            _LEAST_WORK if vectorising.works else _RUN_WORK
-        )
+        overhead = _LEAST_WORK if vectorising.works else _RUN_WORK
+        self.work = _WORK_PER_TERM * trace.elements + overhead
         #: From the last ``value_and_gradient``: the mean value, and its gradient in ``params``.
         self.mean_value, self.param_gradients = np.nan, list[torch.Tensor]()
 
@@ -78,9 +79,8 @@ class BatchDensity:
         values = self._run_together(points) if self._vectorising.works else None
         if values is None:
             values = torch.stack([self._run_one(point, False) for point in points])
-        if (
-            math.isnan(values.detach().sum()) and validates_by_default()
-        ):  # it may catch that, and go on
+        if math.isnan(values.detach().sum()) and validates_by_default():
+            # The model may catch the error that validation raises there, and go on.
             again = (self._run_one(p, True) if v.isnan() else v for p, v in zip(points, values))
             return torch.stack(list(again))
         return values

@@ -48,8 +48,7 @@ class Subsamples:
             self.draw(name, size, size if count is None else count)
             if name in self.indices:
                 count, own = None, self.indices[name]
-        elif size is not None:
-            if not covers_plate(own, size):
-                given = as_indices(own, size)
-                self.indices.setdefault(name, torch.arange(len(own)) if given is None else given)
+        elif size is not None and not covers_plate(own, size):
+            given = as_indices(own, size)
+            self.indices.setdefault(name, torch.arange(len(own)) if given is None else given)
         return original(name, size, count, own, *rest)

@@ -23,6 +23,8 @@ class Rival(NamedTuple):
 
 
 class Modes(NamedTuple):
+    """The other modes, and how far the search for them went."""
+
     #: The heaviest first.
     rivals: tuple[Rival, ...] = ()
     #: Coordinates with further modes of real mass, which ``rivals`` does not cover.

@@ -18,12 +18,16 @@ _TRIAL_STEPS = 24  # steps, after which a start that has lost is dropped
 _IN_REACH = 12.0  # nats behind, that a fit may make up by settling, or chains by widening it
 _APART = 3.0  # SDs; closer means may be two fits of one skewed mode
 _WIDER = 5.0  # times; two fits of one mode differ less in width
+_UNSETTLED_SLACK = 2  # times as far apart, where a fit is still on its way
+_SPELLS = 8  # of a trial's ELBOs, whose medians show its trend through the noise
 
 #: Takes a start, its limits, and a coordinate to pin at first.
 Refit = Callable[[Gaussian, Limits, int | None], Outcome]
 
 
 class Fit(NamedTuple):
+    """The outcome of one start, in the form in which modes are compared."""
+
     outcome: Outcome
     held: Objective  # with the model's own parameters held
     q: Gaussian  # of the latents alone
@@ -43,7 +47,7 @@ class Fit(NamedTuple):
     def differences(self, other: "Fit") -> np.ndarray:
         """The coordinates in which two fits cannot be of one mode, the most different first."""
         a, b = self.q, other.q
-        doubt = 2 if self.outcome.trouble or other.outcome.trouble else 1
+        doubt = _UNSETTLED_SLACK if self.outcome.trouble or other.outcome.trouble else 1
         shift = np.abs(a.loc - b.loc) / np.maximum(a.sd, b.sd) / _APART
         gaps = np.maximum(shift / doubt, np.maximum(a.sd / b.sd, b.sd / a.sd) / _WIDER)
         return np.argsort(-gaps, kind="stable")[: (gaps > 1).sum()]
@@ -55,6 +59,8 @@ def widened(q: Gaussian, loc: np.ndarray, widening: np.ndarray) -> Gaussian:
 
 
 class Fitter:
+    """Runs short trials from other starts, and finishes those that may win."""
+
     def __init__(self, objective: Objective, refit: Refit) -> None:
         self._objective, self._refit = objective, refit
 
@@ -90,7 +96,8 @@ class Fitter:
         if not fit.is_unsettled or fit.elbo == -np.inf:
             return fit
         history = fit.outcome.history
-        levels = [float(np.median(part)) for part in np.array_split(history, min(len(history), 8))]
+        spells = np.array_split(history, min(len(history), _SPELLS))
+        levels = [float(np.median(spell)) for spell in spells]
         hopeful = may_reach([*levels, fit.elbo], best.elbo - _IN_REACH)
         if hopeful and (fit.elbo > best.elbo + BETTER or len(fit.differences(best))):
             return self.fit(fit, fit.q, Limits(rough=True))

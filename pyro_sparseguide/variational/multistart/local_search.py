@@ -43,6 +43,8 @@ def _choose(
 
 
 class _End(NamedTuple):
+    """Where one climb stopped."""
+
     white: np.ndarray  # from the fit's mean, in its SDs
     height: float
     arrived: bool

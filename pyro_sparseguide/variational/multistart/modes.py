@@ -38,7 +38,8 @@ _NEAR = 3.0  # SDs; a start this close to a fit would end in it
 
 
 class ModeSearch:
-    """
+    """Fits from each kind of start in turn, and keeps one fit for each mode.
+
     :param graph: links the latents that share a term.
     :param rough: whether the fits only start chains, and so stop early.
     """
@@ -176,9 +177,8 @@ class ModeSearch:
             both = self._fits[0]._replace(q=widened(a.gaussian, loc, widening))
             heights = held.density.value(np.stack([loc, q.loc, a.gaussian.loc, b.gaussian.loc]))
             log_mass = a.log_mass + b.log_mass + heights @ [1, 1, -1, -1]
-            if log_mass > LEAST_LOG_MASS and all(
-                len(self._differences(both, f)) for f in self._fits
-            ):
+            differs = (len(self._differences(both, fit)) for fit in self._fits)
+            if log_mass > LEAST_LOG_MASS and all(differs):
                 self._list(both.q, log_mass)
                 new = Rival(both.q, log_mass, np.append(a.coordinates, b.coordinates))
                 pairs, rivals = pairs + [(new, rival) for rival in rivals], [*rivals, new]

@@ -12,6 +12,7 @@ DRAWS = 48  # starts that are looked at; with fewer, a prior's median is too rou
 _MOST_SITES = 32  # drawing from every prior of a long loop would cost more than the fit
 _SPREAD = 1.5  # unconstrained units; a vague prior's own draws are too far out to climb from
 _CLUSTER = 6  # draws; so many fall in a spike that has a fifth of the prior
+_FAR = 2  # of a prior's spreads; within them it opposes a fit too little to be asked
 _LONGEST_SITE = 64  # coordinates, each of which is moved in a copy of the whole site
 
 
@@ -73,7 +74,7 @@ class Priors:
         found = np.full(len(loc), np.nan)
         for site, prior in self._laws:
             at = site.coordinates
-            far = self._globals[at] & (np.abs(loc[at] - self.centre[at]) > 2 * self.spread[at])
+            far = self._globals[at] & (np.abs(loc[at] - self.centre[at]) > _FAR * self.spread[at])
             if far.any() and site.is_elementwise and site.size <= _LONGEST_SITE:
                 moved = np.eye(site.size + 1, site.size, -1, bool)
                 heights = _log_prior(site, prior, np.where(moved, self.centre[at], loc[at]))

@@ -29,12 +29,13 @@ _DIP = 1.5  # nats; chains cross a shallower valley, and a heavy tail has none
 _COPIES = 16  # of a batch of points that are to fit in a chunk of memory
 _LARGEST_BLOCK = 12  # coordinates; a larger block's climbs seldom end on a summit
 _BLOCK_STARTS, _SCATTER = 8, 1.5  # as many as one batch holds; in unconstrained units
+_MOST_EXCHANGED = 4  # of a block's coordinates; their six exchanges fill the other starts
 _BLOCK_STEPS = 25  # of those climbs; most are back at the fit after a few
 _BLOCK_APART = 4.0  # SDs; a block that ends nearer is on its way back
 
 
 class Change(NamedTuple):
-    """Other values for a few coordinates, with their mass over the fit's, given the rest."""
+    """A conditional mode: other values for a few coordinates, with their mass over the fit's."""
 
     coordinates: np.ndarray
     loc: np.ndarray
@@ -43,7 +44,8 @@ class Change(NamedTuple):
 
 
 class Probes:
-    """
+    """Scans along each coordinate and climbs within each block, with the rest held at the fit.
+
     :param graph: links the coordinates that share a term.
     :param peaks: where the priors may have spikes, besides at zero.
     :param work: what the probes may spend.
@@ -148,7 +150,8 @@ class Probes:
         starts = np.tile(q.loc, (_BLOCK_STARTS, 1))
         starts[:, members] += _SCATTER * held.rng.standard_normal((_BLOCK_STARTS, len(members)))
         starts[0, members] = -q.loc[members]
-        for start, (a, b) in zip(starts[1:], itertools.combinations(range(min(size.max(), 4)), 2)):
+        exchanges = itertools.combinations(range(min(size.max(), _MOST_EXCHANGED)), 2)
+        for start, (a, b) in zip(starts[1:], exchanges):
             other = np.where(b < size, np.select([place == a, place == b], [b, a], place), place)
             start[members] = q.loc[members[heads + other]]
         tops = dict[tuple[int, bytes], Change]()

@@ -61,6 +61,8 @@ class _Group(NamedTuple):
 
 
 class Symmetries:
+    """A density's label switchings, by which modes are aligned and their copies counted."""
+
     def __init__(self, held: Objective, layout: Layout, q: Gaussian) -> None:
         self._held, self._groups = held, list[_Group]()
         self._rounding = _ROUNDING if layout.dtype.itemsize == 8 else _SINGLE_ROUNDING

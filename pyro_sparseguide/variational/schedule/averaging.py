@@ -95,7 +95,10 @@ class _Window:
 
 
 class Averager:
-    """:param stretch: tells how flat the ELBO is along the globals, and so what a gap costs."""
+    """Polyak averages in consecutive windows, and the test of convergence on them.
+
+    :param stretch: tells how flat the ELBO is along the globals, and so what a gap costs.
+    """
 
     def __init__(
         self,

@@ -22,10 +22,8 @@ _HANDOVER_WORK, _HANDOVER_DRAWS = 1.6e8, 3000  # more polish would cost more tha
 _LEAST_HANDOVER_STEPS = 20  # a sound fit needs about so many, however dear they are
 _SPELL = 8  # steps whose median ELBO is compared with that of the spell before
 _WHILE_CLIMBING = 6  # allowances; a fit that still gains nats is a poor start, and gets longer
-_LEAST_JUDGED, _HOPE = (
-    4,
-    4,
-)  # steps, and repeats of the last two steps' gain that a fit may yet make
+_LEAST_JUDGED = 4  # steps; the first few show no trend
+_HOPE = 4  # repeats of the last two steps' gain that a fit may yet make
 
 
 class Limits(NamedTuple):
@@ -69,6 +67,8 @@ class ImproperCheck:
 
 
 class Budget:
+    """Counts a fit's steps and work against its ``Limits``."""
+
     def __init__(self, limits: Limits) -> None:
         self._max_steps, self._rough, self._floor = limits
         self._evaluated = self._spent = 0.0

@@ -20,7 +20,8 @@ UNSETTLED = "it was still changing"
 
 
 class NaturalFit:
-    """
+    """Takes a ``Stepper`` through the phases, within a budget.
+
     :param pinned: a coordinate that keeps its start until the others have followed it.
     :param trained: whether the start is to be left just as it is.
     """

@@ -25,7 +25,8 @@ Phase = Generator[Plan, Iterate, _T]
 
 _FLAT_DROP = 10  # nats a coordinate; across a wider start the draws' Hessians mean nothing
 _ROUNDING = 1e-9  # of the log density: no narrowing removes this much
-_NARROWING, _MOST_NARROWINGS = 5, 20
+_NARROWING, _MOST_NARROWINGS = 5, 20  # of the width; all of them together reach rounding
+_OWN_NOISE = 0.01  # of that drop; a model that differs by more between two runs is random
 _SHAKE = 0.25  # SDs; the locals would absorb a greater error in the waiting globals, and keep it
 _LOCALS_FITTED = 0.5**2  # their squared pull and change; globals freed earlier chase a transient
 _LONGEST_HOLD = 10  # steps; locals that need more are waiting for the globals
@@ -46,7 +47,8 @@ def narrowed(objective: Objective, q: Gaussian, noise: np.ndarray, shaken: bool)
         last, drop = drop, abs(objective.mean_value(q.place(noise)) - centre)
         if drop < flat:
             break
-        if drop > last / _NARROWING and abs(objective.mean_value(at_centre) - centre) > flat / 100:
+        stalled = drop > last / _NARROWING
+        if stalled and abs(objective.mean_value(at_centre) - centre) > _OWN_NOISE * flat:
             break  # what is left is the model's own noise, which no narrowing removes
         q = replace(q, values=q.values * _NARROWING)
     return replace(q, loc=q.place(_SHAKE * noise[0])) if shaken else q
@@ -116,6 +118,8 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
 
 
 class _Settings(NamedTuple):
+    """How one kind of step is averaged."""
+
     rate: float
     window: int  # steps in the first window
     tolerance: float  # SDs between two windows
@@ -132,12 +136,14 @@ _DEAR_COLOURS = 32  # with fewer, a Hessian costs too little for that trade to p
 _MOST_WALLS = 3  # while settling; Hessians that miss more leave out much of the curvature
 _LONG_COLUMN = 16  # entries on average; in shorter columns the pivots show the noise well enough
 _NOISE_SHARE = 0.5  # of a fall that would refuse a step: more noise than this feeds on itself
-_MOST_UNBIASING_PAIRS = 8
+_MOST_UNBIASING_PAIRS = 8  # in the largest models, more would cost more than the bias does
 _GRADIENT_WORK = 4e6  # what a step's gradients may grow to, when windows disagree
 _AFFORDABLE_GRADIENTS = 16  # even where draws are dear, these cost less than a Hessian
 
 
 class Ending(Enum):
+    """Why settling has ended."""
+
     CONVERGED = auto()
     DRIFTING = auto()
     HESSIANS_WASTED = auto()

@@ -4,6 +4,8 @@ import math
 
 from ...errors import check_count
 
+_SPREADS, _SLACK = 3, 1  # SDs of a step's ELBO, and nats for an exact guide, whose SD is zero
+
 
 class StoppingRule:
     """Stop when the ELBO, averaged over windows of ``F`` steps, has stopped setting records.
@@ -52,6 +54,6 @@ class StoppingRule:
         if self._misses > self.M:
             # A level ELBO stays within the spread of single steps, even after an outlier.
             recent = self.averages[-min(2, self._misses) :]
-            level = any(self._best - x <= 3 * self._best_spread + 1 for x in recent)
+            level = any(self._best - x <= _SPREADS * self._best_spread + _SLACK for x in recent)
             self.converged = level and math.isfinite(mean)
             self.diverged = not self.converged

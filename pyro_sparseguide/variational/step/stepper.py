@@ -21,7 +21,7 @@ from .draws import StepDraws
 from .overrelaxation import Overrelaxation
 
 _GRADIENT_WORK = 8e5  # for the draws of a step; more would slow a small fit for little less noise
-_MOST_PAIRS = 32
+_MOST_PAIRS = 32  # at first; settling takes more if its windows disagree
 _TRUSTED_STEP = 1.0  # SDs; a longer Newton step may overshoot, so it gets a line search
 _LONGEST_LOG_STEP = 3.0  # far from the optimum, one term's gain can hide a scale's flight
 _SUFFICIENT_RISE = 0.1  # of what the slope promises; less lets steps bounce across a valley
@@ -31,7 +31,7 @@ _JUMP = 0.5**2  # past this change in the log pivots, successive gradients canno
 _FALL, _FALL_PER_ROOT = 3, 0.3  # nats, and per root coordinate: a greater fall is not noise
 _ROUNDING = 1e-9  # of the ELBO, so that a huge one is not refused for its last digits
 _MOST_HALVINGS = 12  # of the width; if the draws still fail, the mean is at fault
-_MOST_RETREATS = 6  # each a tenth as far from the best iterate as the last
+_RETREAT, _MOST_RETREATS = 0.1, 6  # of the way from the best iterate; the last is all but there
 _LEAST_TRUST = 0.01  # refusals must not stop the precision for good
 _STALLED_LENGTH = 0.01  # a step cut to this share makes no progress
 _MOST_STALLS = 40  # in a row; without a limit a jump in the density would use the whole budget
@@ -202,7 +202,7 @@ class Stepper:
         """The line search saw only values, so its point may have no gradient at any width."""
         best, far = self.best.q, self.safe.loc
         for k in range(1, _MOST_RETREATS + 1):
-            yield replace(best, loc=best.loc + 0.1**k * (far - best.loc))
+            yield replace(best, loc=best.loc + _RETREAT**k * (far - best.loc))
 
 
 class _Record:
