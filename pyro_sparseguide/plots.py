@@ -19,7 +19,7 @@ from scipy.special import ndtr
 from .model.layout import Site
 from .model.marginals import is_normal
 from .model.selection import labels, select_sites
-from .results.corrected import CorrectedLaw, Law
+from .results.approximations import Approximation, CorrectedApproximation
 from .results.draws import Draws
 from .results.result import FitResult, record_of
 from .structure.factor import sparsity_of
@@ -132,12 +132,12 @@ def marginals(
     rows = math.ceil(len(panels) / columns)
     size = (max(2.6 * columns, 3.5), 2.1 * rows + 0.4)
     figure, grid = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
-    gaussian, law, curves = record.gaussian_law(), record.law(), {}
+    gaussian, answer, curves = record.uncorrected(), record.approximation(), {}
     for axes, (site, k, label) in zip(grid.flat, panels):
         if site not in curves:
             exact_quantiles = site.is_elementwise and is_normal([site], gaussian.gaussian)
             curves[site] = [_density(gaussian, site, 120 if exact_quantiles else 25)]
-            curves[site] += [_density(law, site, 120)] if result.corrected else []
+            curves[site] += [_density(answer, site, 120)] if result.corrected else []
         if site.name in exact:
             values = exact[site.name].reshape(len(exact[site.name]), -1)[:, k]
             span = tuple(np.quantile(values, [0.001, 0.999]))
@@ -162,7 +162,7 @@ def series(result: FitResult, site: str, draws: Any = None, *, probability: floa
     if not 0 < probability < 1:
         raise ValueError(f"probability must be between 0 and 1, but got {probability!r}.")
     levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
-    low, middle, high = record.law().quantiles(chosen, levels)
+    low, middle, high = record.approximation().quantiles(chosen, levels)
     style = _STYLES[result.corrected]
     figure, axes = plt.subplots(figsize=(9, 3.4), layout="constrained")
     axes.fill_between(np.arange(len(low)), low, high, color=style["color"], alpha=0.2, linewidth=0)
@@ -176,11 +176,13 @@ def series(result: FitResult, site: str, draws: Any = None, *, probability: floa
     return figure
 
 
-def _density(law: Law, site: Site, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _density(source: Approximation, site: Site, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Points and densities, from the gaps between quantiles, with a column for each element."""
     levels = ndtr(np.linspace(-_REACH, _REACH, count))
-    x = law.quantiles(site, levels)
-    if isinstance(law, CorrectedLaw):  # the gaps between a sample's quantiles are noisy
+    x = source.quantiles(site, levels)
+    if isinstance(
+        source, CorrectedApproximation
+    ):  # the gaps between a sample's quantiles are noisy
         x = np.where(x[0] < x[-1], savgol_filter(x, count // 3 | 1, 3, axis=0), x)
     with np.errstate(divide="ignore"):
         return (x[1:] + x[:-1]) / 2, np.diff(levels)[:, None] / np.diff(x, axis=0)

@@ -85,13 +85,13 @@ class ChangedNormal(TorchDistribution):
     def mean(self) -> torch.Tensor:
         if self._change.matrix is not None:
             return self._change.push(self.base.loc)[0].to(self._dtype)
-        return self._tensor(self._law().mean)
+        return self._tensor(self._pushforward().mean)
 
     @property
     def variance(self) -> torch.Tensor:
-        return self._tensor(self._law().sd ** 2)
+        return self._tensor(self._pushforward().sd ** 2)
 
-    def _law(self) -> Pushforward:
+    def _pushforward(self) -> Pushforward:
         loc, pattern, values = self._factors
         return Pushforward(Gaussian(as_array(loc), pattern, as_array(values)), self._change)
 

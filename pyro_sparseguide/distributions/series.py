@@ -142,7 +142,7 @@ class AutoRegressive(TorchDistribution):
 class RandomWalk(AutoRegressive):
     """A series ``x[t] ~ Normal(x[t - 1], scale)``, with ``x[0] ~ Normal(start, scale)``.
 
-    It has the law of ``start + cumsum(innovations)``, but a tridiagonal precision. Example::
+    It is distributed as ``start + cumsum(innovations)``, with a tridiagonal precision. Example::
 
         level = pyro.sample("level", RandomWalk(sigma, len(y)))
 

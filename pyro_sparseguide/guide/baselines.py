@@ -48,7 +48,7 @@ def note_fitted(guide: Any) -> None:
 
 
 def write_baseline(guide: Any, fitted: Gaussian) -> Gaussian:
-    """Set the guide from a covariance factor; returns the same law with a precision factor."""
+    """Set the guide from a covariance factor; returns the same Gaussian with a precision factor."""
     pattern, dtype = fitted.pattern, guide.loc.dtype
     scale = torch.from_numpy(fitted.values[pattern.diagonal])
     guide.loc.data.copy_(torch.from_numpy(fitted.loc))

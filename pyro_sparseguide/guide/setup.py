@@ -39,13 +39,13 @@ class Options(NamedTuple):
 
 
 def set_up(guide: Any, options: Options, args: tuple, kwargs: dict) -> tuple[Prototype, Sparsity]:
-    """Study the model for a guide's first call. The guide itself is not changed."""
+    """Run and trace the model for a guide's first call. The guide itself is not changed."""
     prototype = Prototype(Call(guide.model, args, kwargs), options.init_loc_fn)
     with buffers_kept(*prototype.given.parts):  # only the first run counts, as under Pyro's guides
-        return prototype, _study(guide, options, prototype)
+        return prototype, _find_sparsity(guide, options, prototype)
 
 
-def _study(guide: Any, options: Options, prototype: Prototype) -> Sparsity:
+def _find_sparsity(guide: Any, options: Options, prototype: Prototype) -> Sparsity:
     layout, (_, args, kwargs) = prototype.layout, prototype.given.parts
     plates = subsampled_plates(guide, prototype)
     whole = without_blocks(guide.model if guide.master is None else guide.master().model)

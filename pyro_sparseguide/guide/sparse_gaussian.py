@@ -24,7 +24,7 @@ from ..graph.coordinates.change import from_model
 from ..graph.coordinates.pushforward import in_model
 from ..linalg.gaussian import Gaussian
 from ..model.layout import Layout, Site
-from ..model.marginals import Fitted, site_covariance, site_quantiles
+from ..model.marginals import GaussianLike, site_covariance, site_quantiles
 from ..model.prototype import init_to_centre
 from ..model.running import Call, store_restored_on_error
 from ..structure.factor import Structure, check_structure_type, sparsity_of
@@ -174,7 +174,7 @@ class AutoSparseGaussian(AutoContinuous):
     def _dtype(self) -> torch.dtype:
         return self._layout.dtype if self._core.change else self._parameters["loc"].dtype
 
-    def _gaussian(self, *args: Any, **kwargs: Any) -> Fitted:
+    def _gaussian(self, *args: Any, **kwargs: Any) -> GaussianLike:
         if self.prototype_trace is None and (args or kwargs):
             self._setup_prototype(*args, **kwargs)
         return in_model(self._core.gaussian(self), self._core.change)
@@ -213,7 +213,7 @@ class AutoSparseGaussian(AutoContinuous):
         """A checksum of the pattern, so that a state is never loaded into another one."""
         if self.prototype_trace is None:
             return torch.tensor(-1)
-        return torch.tensor(_checksum(self._core.shape.sparsity))
+        return torch.tensor(_pattern_checksum(self._core.shape.sparsity))
 
     def set_extra_state(self, state: torch.Tensor) -> None:
         claim_names(self, self._parameters, False)
@@ -222,7 +222,7 @@ class AutoSparseGaussian(AutoContinuous):
         saved, own = state.get(prefix + "_extra_state"), self.get_extra_state()
         if saved is not None and saved != own:
             unchanged = self._core.shape.sparsity.unchanged  # a guide not yet set up says so
-            if unchanged is None or _checksum(sparsity := unchanged()) != saved:
+            if unchanged is None or _pattern_checksum(sparsity := unchanged()) != saved:
                 raise ValueError(
                     "This state comes from a guide with another pattern. Build the guide from the "
                     "model and data that it was trained on."
@@ -260,7 +260,7 @@ def core_of(guide: AutoSparseGaussian) -> GuideCore:
     return guide._core  # noqa: SLF001 - the one way in
 
 
-def _checksum(sparsity: Sparsity) -> int:
+def _pattern_checksum(sparsity: Sparsity) -> int:
     code = zlib.crc32(sparsity.pattern.row_coordinates.tobytes())
     for step in sparsity.change.substitutions if sparsity.change else ():
         code = zlib.crc32(step.coordinates.astype("int64").tobytes(), code)

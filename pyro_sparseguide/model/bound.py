@@ -30,8 +30,8 @@ from .density.terms import unwrap
 from .density.tracing import TracedModel
 from .layout import Layout
 from .predict.batched import Tensors, over_draws
-from .predict.float64 import Float64Run
 from .predict.new_rows import Rows, check_sizes
+from .predict.single import SingleRun
 from .predict.sites import computed_sites, predicted
 from .prototype import Prototype, init_where_fitting
 from .running import Call, Substitute, plate_nesting
@@ -179,7 +179,7 @@ class BoundModel:
         """:param kept: the sites that take the draws, if not all."""
         step = max(_BLOCK // self.layout.dim, 1)
         sizes = (min(step, count - start) for start in range(0, count, step))
-        run = Float64Run(prototype, read, self.layout, self.layout.sites if kept is None else kept)
+        run = SingleRun(prototype, read, self.layout, self.layout.sites if kept is None else kept)
         return over_draws(run, (run.constrain(source(size)) for size in sizes), count)
 
     @contextmanager

@@ -14,14 +14,17 @@ from .layout import Site
 _MOST_DRAWS = 40_000
 _MOST_ELEMENTS = 40_000_000
 
-#: Of the unconstrained latents.
-Fitted = Gaussian | Pushforward
+#: A fitted Gaussian of the unconstrained latents, or its image under a change of coordinates.
+GaussianLike = Gaussian | Pushforward
 #: Skews the standardised elements of an elementwise site, and keeps their means and variances.
 Bend = Callable[[Any], np.ndarray]
 
 
 def site_quantiles(
-    site: Site, gaussian: Fitted, levels: Sequence[float] | np.ndarray, bend: Bend = np.asarray
+    site: Site,
+    gaussian: GaussianLike,
+    levels: Sequence[float] | np.ndarray,
+    bend: Bend = np.asarray,
 ) -> torch.Tensor:
     """Shape ``(len(levels), *site.shape)``. Exact unless the support ties elements together."""
     probabilities = np.asarray(levels, dtype=float)
@@ -37,7 +40,7 @@ def site_quantiles(
 
 
 def site_moments(
-    site: Site, gaussian: Fitted, bend: Bend = np.asarray
+    site: Site, gaussian: GaussianLike, bend: Bend = np.asarray
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """Mean and standard deviation: by quadrature, or by simulation for tied elements."""
     if not (site.is_elementwise and is_normal([site], gaussian)):
@@ -56,7 +59,7 @@ def site_moments(
 
 
 def site_covariance(
-    a: Site, b: Site, gaussian: Fitted, constrained: bool, scaled: bool = False
+    a: Site, b: Site, gaussian: GaussianLike, constrained: bool, scaled: bool = False
 ) -> torch.Tensor:
     """Shape ``(*shape of a, *shape of b)``. Exact unless a constrained site must be simulated."""
     check_covariance_size(a, b)
@@ -88,11 +91,13 @@ def sample_covariance(
     return (u.T @ v / scale).reshape(x.shape[1:] + y.shape[1:])
 
 
-def is_normal(sites: list[Site], gaussian: Fitted) -> bool:
+def is_normal(sites: list[Site], gaussian: GaussianLike) -> bool:
     return isinstance(gaussian, Gaussian) or all(gaussian.is_normal(s.coordinates) for s in sites)
 
 
-def _draws(sites: list[Site], gaussian: Fitted, constrained: bool = True) -> list[torch.Tensor]:
+def _draws(
+    sites: list[Site], gaussian: GaussianLike, constrained: bool = True
+) -> list[torch.Tensor]:
     """The same antithetic draws at every call, without touching the global random state."""
     coordinates = np.concatenate([site.coordinates for site in sites])
     if isinstance(gaussian, Pushforward) and not gaussian.is_normal(coordinates):

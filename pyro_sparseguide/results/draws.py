@@ -16,6 +16,7 @@ from ..sampling.diagnostics.mixing import mixing
 from ..sampling.driver.refinement import Run
 from ..structure.factor import sparsity_of
 from ..structure.sparsity import Sparsity, sites_of
+from ..validation.run import Caveats
 from .export import to_arviz
 from .posterior import LEVELS, Posterior
 from .record import DrawsRecord
@@ -108,8 +109,8 @@ class Draws(Posterior):
         flat = self._run.draws.reshape(-1, self._layout.dim)
         return flat[np.linspace(0, len(flat) - 1, min(most, len(flat))).round().astype(int)]
 
-    def _standing(self) -> tuple[bool, str, bool]:
-        return False, "" if self.converged else describe_trouble(self._run, self._layout), False
+    def _caveats(self) -> Caveats:
+        return Caveats("" if self.converged else describe_trouble(self._run, self._layout))
 
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor:
         flat = self._run.draws.reshape(-1, self._layout.dim)

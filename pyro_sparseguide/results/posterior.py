@@ -18,7 +18,7 @@ from ..model.selection import labels, select_names
 from ..progress import interruptible, progress
 from ..seeds import resolve_seed, seeded
 from ..structure.sparsity import Sparsity
-from ..validation.run import Subject, cross_validate
+from ..validation.run import Caveats, FittedModel, cross_validate
 from ..validation.scores import CrossValidation
 from .computed import computed_tables, describe_parameters
 from .targets import watched_coordinates
@@ -104,7 +104,7 @@ class Posterior(ABC):
         check_count("max_refits", max_refits, least=0)
         seed, sparsity = resolve_seed(seed), self._sparsity
         watched = watched_coordinates(self._layout, sparsity)
-        subject = Subject(self._bound, self._chain, sparsity, watched, *self._standing())
+        fitted = FittedModel(self._bound, self._chain, sparsity, watched, self._caveats())
 
         def work() -> tuple[CrossValidation, list[str]]:
             bar = progress(progress_bar, "cross-validate", "terms", "in doubt", 0)
@@ -115,7 +115,7 @@ class Posterior(ABC):
                 torch.inference_mode(False),
             ):
                 rng = np.random.default_rng(seed)
-                return cross_validate(subject, groups, sites, max_refits, rng, report)
+                return cross_validate(fitted, groups, sites, max_refits, rng, report)
 
         scores, notes = interruptible(work)
         for note in notes:
@@ -172,8 +172,7 @@ class Posterior(ABC):
         """Distinct unconstrained draws, in the order in which they were made."""
 
     @abstractmethod
-    def _standing(self) -> tuple[bool, str, bool]:
-        """The last three fields of a ``Subject``."""
+    def _caveats(self) -> Caveats: ...
 
     @abstractmethod
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor: ...

@@ -11,10 +11,12 @@ from ..sampling.driver.verdict import Cause, Doubt
 from ..sampling.weighted import WeightedDraws
 from ..structure.sparsity import Sparsity
 from ..variational.objective import Outcome
-from .corrected import CorrectedLaw, GaussianLaw, Law
+from .approximations import Approximation, CorrectedApproximation, GaussianApproximation
 
 
 class FitRecord(NamedTuple):
+    """All that a ``FitResult`` holds but its guide."""
+
     sparsity: Sparsity
     bound: BoundModel
     outcome: Outcome
@@ -39,12 +41,12 @@ class FitRecord(NamedTuple):
     def doubtful(self) -> list[str]:
         return list(dict.fromkeys(site for doubt in self.doubts for site in doubt.sites))
 
-    def law(self) -> Law:
+    def approximation(self) -> Approximation:
         draws = self.correction and self.correction.draws
-        return CorrectedLaw(draws, self.sparsity.change) if draws else self.gaussian_law()
+        return CorrectedApproximation(draws, self.sparsity.change) if draws else self.uncorrected()
 
-    def gaussian_law(self) -> GaussianLaw:
-        return GaussianLaw(in_model(self.outcome.gaussian, self.sparsity.change))
+    def uncorrected(self) -> GaussianApproximation:
+        return GaussianApproximation(in_model(self.outcome.gaussian, self.sparsity.change))
 
 
 class Correction(NamedTuple):
@@ -71,6 +73,8 @@ def from_format_2(record: FitRecord, on_modes: Sequence[str], old: Correction | 
 
 
 class DrawsRecord(NamedTuple):
+    """All that ``Draws`` hold."""
+
     sparsity: Sparsity
     bound: BoundModel
     run: Run

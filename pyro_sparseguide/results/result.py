@@ -22,10 +22,10 @@ from ..sampling.driver.refinement import refine
 from ..sampling.reparam.choice import whitened_work
 from ..seeds import resolve_seed, seeded
 from ..structure.factor import sparsity_of
+from ..validation.run import Caveats
 from .diagnosis import Diagnosis, describe_answer, diagnose
 from .draws import Draws, describe_trouble
 from .export import to_arviz
-from .ordered import ordered_draws
 from .posterior import LEVELS, Posterior
 from .record import Correction, DrawsRecord, FitRecord, from_format_2
 from .storage import files
@@ -41,7 +41,7 @@ class FitResult(Posterior):
     def __init__(self, guide: Any, record: FitRecord, ranks: Ranks | None = None) -> None:
         sparsity, bound, outcome, elbo, correction, *_ = self._record = record
         super().__init__(sparsity, bound)
-        self._law, self._ranks = record.law(), ranks
+        self._approximation, self._ranks = record.approximation(), ranks
         #: Whether the samples and summaries go beyond the Gaussian.
         self.corrected = bool(correction and correction.draws)
         #: ``log p(y)``, or ``None`` where it was not estimated or could not be to about 0.1.
@@ -58,7 +58,7 @@ class FitResult(Posterior):
         self.history = list(outcome.history)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_law", "_ranks")}
+        return {k: v for k, v in vars(self).items() if k not in ("_approximation", "_ranks")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_source" in state:  # format 1
@@ -154,7 +154,8 @@ class FitResult(Posterior):
         :param log_likelihood: whether to include it, or the sites and factors that hold it.
         """
         check_count("num_samples", num_samples)
-        free = ordered_draws(self._record, num_samples, np.random.default_rng(resolve_seed(seed)))
+        rng, every = np.random.default_rng(resolve_seed(seed)), np.arange(self._layout.dim)
+        free = self._approximation.sample_in_order(num_samples, rng, every)
         return to_arviz(self._bound, free[None], log_likelihood, {})
 
     def save(self, path: str | os.PathLike) -> None:
@@ -179,31 +180,31 @@ class FitResult(Posterior):
         return self._record.doubtful
 
     def _columns(self, site: Site) -> dict[str, Any]:
-        quantiles = self._law.quantiles(site, list(LEVELS.values()))
-        return dict(zip(("mean", "sd", *LEVELS), (*self._law.moments(site), *quantiles)))
+        quantiles = self._approximation.quantiles(site, list(LEVELS.values()))
+        mean, sd = self._approximation.moments(site)
+        return {"mean": mean, "sd": sd} | dict(zip(LEVELS, quantiles))
 
     def _free_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._law.sample(count, rng, np.arange(self._layout.dim))
+        return self._approximation.sample(count, rng, np.arange(self._layout.dim))
 
     def _chain(self, most: int, rng: np.random.Generator) -> np.ndarray:
         draws = self._record.correction and self._record.correction.draws
-        return ordered_draws(self._record, min(most, len(draws.weights)) if draws else most, rng)
+        count = min(most, len(draws.weights)) if draws else most
+        return self._approximation.sample_in_order(count, rng, np.arange(self._layout.dim))
 
-    def _standing(self) -> tuple[bool, str, bool]:
+    def _caveats(self) -> Caveats:
         record = self._record
         if not record.is_verified:
-            return (
-                False,
-                "No chains vouch for this fit. Cross-validate the draws of refine().",
-                False,
-            )
+            return Caveats("No chains vouch for this fit. Cross-validate the draws of refine().")
         draws = record.correction and record.correction.draws
-        mixed = bool(np.ptp(draws.weights)) if draws else False
-        distrust = "The fit leaves out other modes, as it warned." if record.doubts else ""
-        return mixed, distrust, bool(draws and draws.remainder)
+        return Caveats(
+            "The fit leaves out other modes, as it warned." if record.doubts else "",
+            is_mixture=bool(draws and np.ptp(draws.weights)),
+            is_approximate=bool(draws and draws.remainder),
+        )
 
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor:
-        return self._law.covariance(a, b, constrained, scaled)
+        return self._approximation.covariance(a, b, constrained, scaled)
 
 
 def record_of(result: FitResult) -> FitRecord:

@@ -102,9 +102,9 @@ class Refitter:
             raise KeyboardInterrupt
         if doubts:
             return None
-        law = corrected.draws or outcome.gaussian
+        posterior = corrected.draws or outcome.gaussian
         count = min(len(draws), len(corrected.draws.weights) if corrected.draws else len(draws))
-        return Refitted(corrected.log_evidence, law.sample(count, rng, np.arange(layout.dim)))
+        return Refitted(corrected.log_evidence, posterior.sample(count, rng, np.arange(layout.dim)))
 
 
 def _silent(count: int, value: float) -> None:

@@ -27,8 +27,19 @@ _DRAWS = (256, 4000, 4e7)  # the least and the most draws, and their numbers
 _TRIAL_DRAWS = 8  # at which masks that depend on latents are read
 
 
-class Subject(NamedTuple):
-    """The posterior that is to be cross-validated."""
+class Caveats(NamedTuple):
+    """How a result's draws fall short of plain draws of the posterior."""
+
+    #: Why they may not be the posterior's at all, with the remedy; else empty.
+    distrust: str
+    #: Whether they mix several modes, which a refit would not find again.
+    is_mixture: bool = False
+    #: Whether the locals come from a Gaussian matched to the chains' moments, as in a large model.
+    is_approximate: bool = False
+
+
+class FittedModel(NamedTuple):
+    """What cross-validation needs of a result."""
 
     bound: BoundModel
     #: Gives up to so many distinct unconstrained draws, in the chains' order.
@@ -36,16 +47,11 @@ class Subject(NamedTuple):
     sparsity: Sparsity
     #: The coordinates that chains watch.
     watched: np.ndarray
-    #: Whether the draws mix several modes, which a refit would not find again.
-    is_mixture: bool
-    #: Why the draws may not be the posterior's, with the remedy; else empty.
-    distrust: str
-    #: Whether the locals come from a law fitted to the chains' moments, as in a large model.
-    is_approximate: bool
+    caveats: Caveats
 
 
 def cross_validate(
-    subject: Subject,
+    fitted: FittedModel,
     groups: Any,
     sites: str | Sequence[str] | None,
     max_refits: int,
@@ -53,13 +59,13 @@ def cross_validate(
     report: Report,
 ) -> tuple[CrossValidation, list[str]]:
     """Also returns the warnings to give."""
-    bound = subject.bound
+    bound, caveats = fitted.bound, fitted.caveats
     if bound.distributed:
         raise NotImplementedError(
             "This fit was spread over several ranks, and one rank's data do not define the "
             "posterior. To cross-validate, fit all the data (or a part) in one process."
         )
-    draws = subject.draws(int(np.clip(_DRAWS[2] / bound.layout.dim, *_DRAWS[:2])), rng)
+    draws = fitted.draws(int(np.clip(_DRAWS[2] / bound.layout.dim, *_DRAWS[:2])), rng)
     observed, unread = bound.observations(draws[:: -(-len(draws) // _TRIAL_DRAWS)], sites)
     if not any(each.counted.any() for each in observed.values()):
         advice = describe_unread(unread, "sites") if unread else "Give a site data with obs=."
@@ -72,7 +78,7 @@ def cross_validate(
         nonlocal done
         report(done := done + count, found.doubtful.sum())
 
-    if (likelihood := trace_likelihood(bound, observed, subject.sparsity.change)) is None:
+    if (likelihood := trace_likelihood(bound, observed, fitted.sparsity.change)) is None:
         found = estimate(-_through_pyro(bound, draws, observed, data))
         fix = "Draws were only reweighted, as for any model that branches or runs untraced."
     else:
@@ -81,7 +87,7 @@ def cross_validate(
         scorer = Scorer(likelihood, codes, draws, rng, advance)
         scorer.reweight()
         scorer.integrate(
-            Blocks(likelihood, codes, subject.sparsity.globals, unbounded(bound.layout))
+            Blocks(likelihood, codes, fitted.sparsity.globals, unbounded(bound.layout))
         )
         found = scorer.found
         worst = np.flatnonzero(found.doubtful)
@@ -89,16 +95,16 @@ def cross_validate(
         fix = f"Pass max_refits={len(worst)} to fit the model again without each."
         if len(worst) <= max_refits:
             fix = "Refits did not settle them either. Leave out smaller groups, or tighten priors."
-        if subject.is_mixture:
+        if caveats.is_mixture:
             fix = "A posterior with several modes is not refitted. Leave out smaller groups."
-        elif len(worst := worst[:max_refits]) and not subject.distrust:
-            refitter = Refitter(likelihood, bound.layout, draws, subject.watched, rng)
+        elif len(worst := worst[:max_refits]) and not caveats.distrust:
+            refitter = Refitter(likelihood, bound.layout, draws, fitted.watched, rng)
             for k in worst.tolist():
                 if (value := refitter.score(scorer.rows_of(np.array([k])))) is not None:
                     found.value[k], found.error[k] = value, 0.0
                     refitted.append(k)
                 advance(1, found)
-    doubted = found.doubtful | bool(subject.distrust)
+    doubted = found.doubtful | bool(caveats.distrust)
     scores = CrossValidation(found.value, labels, doubted, labels[sorted(refitted)].tolist(), data)
     notes = [describe_unread(unread, "sites")] if unread else []
     if doubtful := scores.doubtful:
@@ -106,21 +112,27 @@ def cross_validate(
         notes.append(
             f"Cross-validation cannot vouch for {len(doubtful):,} of {len(labels):,} terms "
             f"({shown}), which are listed in doubtful and may be too high. "
-            + (subject.distrust or fix)
+            + (caveats.distrust or fix)
         )
-    if subject.is_approximate:
+    return scores, notes + _describe_biases(fitted, len(labels))
+
+
+def _describe_biases(fitted: FittedModel, terms: int) -> list[str]:
+    """What makes every term a little too high."""
+    notes, params = [], fitted.bound.params
+    if fitted.caveats.is_approximate:
         notes.append(
-            "The fit is too large to keep draws of its locals, and their approximate law can make "
-            f"each term about 0.001 too high, or {len(labels) / 1000:,.0f} nats in all. For a "
+            "The fit is too large to keep draws of its locals, and their approximation can make "
+            f"each term about 0.001 too high, or {terms / 1000:,.0f} nats in all. For a "
             "closer total, cross-validate the draws of refine()."
         )
-    if learned := [name for name, (_, support) in bound.params.items() if support is not None]:
+    if learned := [name for name, (_, support) in params.items() if support is not None]:
         notes.append(
             f"The parameters at {name_sites(learned)} were learned from all the data and are not "
             "learned again, so the elpd is too high by up to a nat or so for each of their "
             "elements. Give them priors with pyro.sample to have them cross-validated."
         )
-    return scores, notes
+    return notes
 
 
 def _digest(observed: Observed) -> tuple[np.ndarray, np.ndarray]:

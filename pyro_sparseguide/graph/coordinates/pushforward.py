@@ -1,4 +1,4 @@
-"""A Gaussian in changed coordinates, as a law of the model's own."""
+"""A Gaussian in changed coordinates, as a distribution of the model's own."""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -40,7 +40,7 @@ FAILURES = (ValueError, OverflowError, torch.linalg.LinAlgError)  # of a point, 
 _MANY_SITES = 200  # a run of more takes as long as many steps of a fit, so checks make few
 
 
-class Run(NamedTuple):
+class ScoredRun(NamedTuple):
     value: torch.Tensor
     #: Each site's terms, Jacobians included, under its name.
     terms: list[tuple[str, torch.Tensor]]
@@ -132,7 +132,7 @@ class LogJoint:
         elementwise: bool = False,
         grouped: bool = False,
         score: Callable[[dict[str, Any]], torch.Tensor] = site_log_prob,
-    ) -> Run:
+    ) -> ScoredRun:
         """
         :param elementwise: whether the terms that ``to_event`` sums are kept apart.
         :param grouped: whether the terms of a loop's like sites may be joined, which is quicker.
@@ -161,7 +161,7 @@ class LogJoint:
         if self._weights:
             terms = [(name, term * self._weights.get(name, 1.0)) for name, term in terms]
         totals = [_wide(term).sum() if term.dim() else _wide(term) for _, term in terms]
-        return Run(torch.stack(totals).sum(), terms, trace)
+        return ScoredRun(torch.stack(totals).sum(), terms, trace)
 
     def gradient(self, value: torch.Tensor, flat: torch.Tensor) -> np.ndarray:
         inputs = [flat, *self._leaves]
@@ -216,7 +216,7 @@ class LogJoint:
         """Note what the model gives now, for later runs to be compared with."""
         self.expected = Reference(point, *self.repeatable(point, True))
 
-    def find_idle(self, run: Run, flat: torch.Tensor) -> dict[str, torch.Tensor]:
+    def find_idle(self, run: ScoredRun, flat: torch.Tensor) -> dict[str, torch.Tensor]:
         """Masked-out latent elements that nothing reads."""
         masked = masked_latents(self.layout, run.trace)
         if not masked:
@@ -265,7 +265,7 @@ class LogJoint:
                 sites = [] if self._enumerated else list(sample_sites(trace))
                 refuse_start(sites, terms, partial(self.gradient, flat=flat))
 
-    def _inspect(self) -> tuple[Run, bool]:
+    def _inspect(self) -> tuple[ScoredRun, bool]:
         """Look the model over near the start. Says whether it is finite there."""
         for scale in (1e-1, 1e-3, 1e-6, 0.0):
             point = self.jitter(scale)

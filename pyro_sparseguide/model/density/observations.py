@@ -1,7 +1,7 @@
 """What counts as one observation, for the export to ArviZ and for cross-validation alike.
 
 It is one element of an observed site that no mask hides. Dimensions that ``to_event`` has joined
-count as elements, since their law is independent; a truly multivariate value is one observation.
+count as elements, since they are independent; a truly multivariate value is one observation.
 The terms of a ``pyro.factor`` count only if it is named, since a factor may as well be a prior.
 """
 

@@ -17,17 +17,17 @@ from ...upstream.of_pyro import store_leaf, stored_leaves
 
 _owned: WeakIdKeyDictionary = WeakIdKeyDictionary()  # a tensor in use -> when it was stored
 _loaded: WeakIdKeyDictionary = WeakIdKeyDictionary()  # a tensor -> when the user put it there
-_era: list = [None, 0]  # the store's dictionary, which clearing it replaces, and a count of those
+_generation: list = [None, 0]  # the store's dictionary, which clearing replaces, and its number
 
 
 def claim(params: dict[str, torch.Tensor], adopt: bool) -> None:
     """Put a guide's parameters in the store, first copying a user's values if ``adopt``."""
-    stored, era = stored_leaves(), _present_era()
+    stored, generation = stored_leaves(), _present_generation()
     found = {name: stored.get(name, param) for name, param in params.items()}
     theirs = {
         name: value
         for name, value in found.items()
-        if adopt and value is not params[name] and _owned.get(value) != era
+        if adopt and value is not params[name] and _owned.get(value) != generation
     }
     for name, value in theirs.items():
         if value.shape != params[name].shape:
@@ -37,14 +37,14 @@ def claim(params: dict[str, torch.Tensor], adopt: bool) -> None:
                 "other data. Call pyro.clear_param_store(), or load the matching file."
             )
     for value in stored.values() if theirs else ():
-        _loaded[value] = era  # the rest came from the same file
+        _loaded[value] = generation  # the rest came from the same file
     for name, param in params.items():
         if name in theirs:
             on_interrupt(partial(param.data.copy_, param.detach().clone()))
             param.data.copy_(theirs[name].data)
         if stored.get(name) is not param:
             store_leaf(name, param, constraints.real)
-        _owned[param] = era
+        _owned[param] = generation
 
 
 def is_loaded(stored: torch.Tensor) -> bool:
@@ -52,19 +52,19 @@ def is_loaded(stored: torch.Tensor) -> bool:
 
     Ask before it is read: Pyro marks each tensor that it hands out, and saves it without the mark.
     """
-    era = _present_era()
+    generation = _present_generation()
     if not hasattr(stored, "unconstrained"):
-        _loaded[stored] = era
-    return _loaded.get(stored) == era != _owned.get(stored)
+        _loaded[stored] = generation
+    return _loaded.get(stored) == generation != _owned.get(stored)
 
 
 def is_users(stored: torch.Tensor) -> bool:
     """Whether a guide would take this value over."""
-    return _owned.get(stored) != _present_era()
+    return _owned.get(stored) != _present_generation()
 
 
 def mark_owned(stored: torch.Tensor) -> None:
-    _owned[stored] = _present_era()
+    _owned[stored] = _present_generation()
 
 
 def are_stored(weights: dict[str, torch.Tensor]) -> bool:
@@ -75,7 +75,7 @@ def are_stored(weights: dict[str, torch.Tensor]) -> bool:
     return all(stored.get(name, weight) is weight for name, weight in weights.items())
 
 
-def _present_era() -> int:
-    if _era[0] is not stored_leaves():
-        _era[:] = stored_leaves(), _era[1] + 1
-    return _era[1]
+def _present_generation() -> int:
+    if _generation[0] is not stored_leaves():
+        _generation[:] = stored_leaves(), _generation[1] + 1
+    return _generation[1]

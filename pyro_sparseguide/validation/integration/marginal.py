@@ -59,13 +59,15 @@ class Integrator:
         """:param exact: whether each draw gets Hessians of its own, and twice the points."""
         centre, (count, size) = draws.mean(0, keepdims=True), self._blocks.shape
         start = Laplace(centre[:, self._blocks], np.tile(np.eye(size), (1, count, 1, 1)))
-        usual = [self._climb(self._inputs(centre), start, t, _FIRST_STEPS) for t in (0, 1)]
+        usual = [self._climb(self._inputs(centre), start, out, _FIRST_STEPS) for out in (0, 1)]
         found, lost, pairs = [], np.zeros(count), STRATA * (1 + exact)
         for some in self._batches(draws, size if exact else 1):
             inputs, drawn = self._inputs(some), np.ascontiguousarray(some[:, self._blocks])
-            laws = [
-                self._climb(inputs, law, t, _LATER_STEPS) if exact else self._shift(inputs, law, t)
-                for t, law in enumerate(usual)
+            modes = [
+                self._climb(inputs, mode, out, _LATER_STEPS)
+                if exact
+                else self._shift(inputs, mode, out)
+                for out, mode in enumerate(usual)
             ]
             points, log_q = (
                 np.zeros((2 * pairs, *drawn.shape)),
@@ -77,7 +79,7 @@ class Integrator:
                 stretches,
                 rng.random(log_q.shape[1:]),
             )
-            propose(drawn, self._sizes, *map(np.stack, zip(*laws)), *noise, points, log_q)
+            propose(drawn, self._sizes, *map(np.stack, zip(*modes)), *noise, points, log_q)
             whole, own = np.stack([self._values(inputs, x) for x in points], 1)
             whole -= log_q
             rest = whole - own
@@ -104,13 +106,15 @@ class Integrator:
         found = self._engine.evaluate(inputs, VALUE)[0][:, 1:]
         return found.reshape(len(inputs), 2, -1).swapaxes(0, 1)
 
-    def _slopes(self, inputs: np.ndarray, at: np.ndarray, t: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each block's log density and its gradient; if ``t`` is one, without the set."""
+    def _slopes(
+        self, inputs: np.ndarray, at: np.ndarray, out: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each block's log density and its gradient; if ``out`` is one, without the set."""
         count, width = len(self._blocks), self._blocks.size
-        inputs[:, :width], inputs[:, width] = at.reshape(len(at), -1), t
+        inputs[:, :width], inputs[:, width] = at.reshape(len(at), -1), out
         found, slopes = self._engine.evaluate(inputs, BOTH)
         slopes = np.ascontiguousarray(slopes[:, :width]).reshape(len(inputs), count, -1)
-        return found[:, 1 : 1 + count] - t * found[:, 1 + count :], slopes
+        return found[:, 1 : 1 + count] - out * found[:, 1 + count :], slopes
 
     def _factors(self, inputs: np.ndarray, at: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """Of the negative Hessians. One product gives a column of each."""
@@ -133,20 +137,20 @@ class Integrator:
         factorise(matrices, otherwise)
         return matrices
 
-    def _shift(self, inputs: np.ndarray, usual: Laplace, t: int) -> Laplace:
+    def _shift(self, inputs: np.ndarray, usual: Laplace, out: int) -> Laplace:
         """One step from the usual mode, with the usual curvature."""
-        steps = newton_steps(usual.factors, self._slopes(inputs, usual.loc, t)[1])[0]
+        steps = newton_steps(usual.factors, self._slopes(inputs, usual.loc, out)[1])[0]
         return Laplace(usual.loc + np.nan_to_num(steps, False), usual.factors)
 
-    def _climb(self, inputs: np.ndarray, start: Laplace, t: int, most: int) -> Laplace:
+    def _climb(self, inputs: np.ndarray, start: Laplace, out: int, most: int) -> Laplace:
         """Damped Newton steps. They do not start at the draw, which a proposal may not read."""
         at = start.loc.repeat(len(inputs), 0)
-        value, slopes = self._slopes(inputs, at, t)
+        value, slopes = self._slopes(inputs, at, out)
         strides = np.ones(value.shape)
         for _ in range(most):
             factors = self._factors(inputs, at, start.factors)
             trial = at + strides[..., None] * newton_steps(factors, slopes)[0]
-            found, pulls = self._slopes(inputs, trial, t)
+            found, pulls = self._slopes(inputs, trial, out)
             better = (found >= value) & np.isfinite(pulls).all(-1)
             at[better], value[better], slopes[better] = trial[better], found[better], pulls[better]
             strides = np.where(better, np.minimum(2 * strides, 1), strides / 4)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...linalg.jit import bare_kernel, kernel
 
-#: The strata of a proposal: the block's law with the set, without it, and a Cauchy form of that.
+#: The strata of a proposal: the block's Gaussian with the set, without it, and that as a Cauchy.
 #: Without the last, the mass in a heavy-tailed prior's tails would go unseen.
 STRATA = 3
 
@@ -69,7 +69,7 @@ def propose(
     The posterior's own draw takes the place of one point, in a stratum chosen by its density there.
     That makes the self-normalised estimate unbiased, however few the points are.
 
-    :param locs: of the two laws, along a further first dimension, as are ``factors``.
+    :param locs: of the two Gaussians, along a further first dimension, as are ``factors``.
     :param noise: standard normal, with a further first dimension for the pairs.
     :param stretches: one over a standard normal, for each pair from the Cauchy stratum.
     :param levels: uniform.
@@ -84,21 +84,21 @@ def propose(
                 odds += math.log(factors[0, own, s, i, i] / factors[1, own, s, i, i])
             for p in range(-1, len(points)):  # first the draw, in the place of point 0
                 at, stratum = max(p, 0), p // 2 % STRATA
-                law = min(stratum, 1)
+                q = min(stratum, 1)
                 if p < 0 or p == 2 * taken:
                     for i in range(size):
                         points[at, d, s, i] = drawn[d, s, i]
                 elif p % 2:
                     for i in range(size):
-                        points[p, d, s, i] = 2 * locs[law, d, s, i] - points[p - 1, d, s, i]
+                        points[p, d, s, i] = 2 * locs[q, d, s, i] - points[p - 1, d, s, i]
                 else:
                     stretch = stretches[p // (2 * STRATA), d, s] if stratum == 2 else 1.0
                     for i in range(size - 1, -1, -1):
                         rest = noise[p // 2, d, s, i] * stretch
                         for j in range(i + 1, size):
-                            gap = points[p, d, s, j] - locs[law, d, s, j]
-                            rest -= factors[law, own, s, j, i] * gap
-                        points[p, d, s, i] = locs[law, d, s, i] + rest / factors[law, own, s, i, i]
+                            gap = points[p, d, s, j] - locs[q, d, s, j]
+                            rest -= factors[q, own, s, j, i] * gap
+                        points[p, d, s, i] = locs[q, d, s, i] + rest / factors[q, own, s, i, i]
                 inner = outer = 0.0
                 for i in range(size):
                     a = b = 0.0

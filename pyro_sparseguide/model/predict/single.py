@@ -1,4 +1,4 @@
-"""Give a model its draws in float64, as the fit did.
+"""Run a model on one draw, which it is given in float64, as in the fit.
 
 An intercept and a slope on raw time stamps cancel to many digits, so rounding them to the dtype of
 their priors would put noise into every prediction. Results come back in the model's own dtypes.
@@ -19,8 +19,9 @@ from ..running import Substitute
 from .batched import Tensors
 
 
-class Float64Run:
-    """
+class SingleRun:
+    """A function from one draw to what is read from the model's run on it.
+
     :param read: takes the results from a trace.
     :param kept: the sites that take the draws.
     """

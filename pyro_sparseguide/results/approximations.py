@@ -1,7 +1,7 @@
-"""The marginals of a result's posterior, whether that is the Gaussian or the corrected draws."""
+"""The two forms of a result's posterior, with one interface: the Gaussian, or corrected draws."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..linalg.pattern import Pattern
 from ..model.layout import Site
 from ..model.marginals import (
     Bend,
-    Fitted,
+    GaussianLike,
     check_covariance_size,
     sample_covariance,
     site_covariance,
@@ -29,12 +29,16 @@ _SIMULATED = (200, 4000, 4e7)  # the least and most draws for what has no formul
 Levels = Sequence[float] | np.ndarray
 
 
-class GaussianLaw:
-    def __init__(self, gaussian: Fitted) -> None:
+class GaussianApproximation:
+    """Draws and marginals of the fitted Gaussian, in the model's own coordinates."""
+
+    def __init__(self, gaussian: GaussianLike) -> None:
         self.gaussian = gaussian
 
     def sample(self, count: int, rng: np.random.Generator, coordinates: np.ndarray) -> np.ndarray:
         return self.gaussian.sample(count, rng, coordinates)
+
+    sample_in_order = sample  # independent draws have no order
 
     def moments(self, site: Site) -> tuple[np.ndarray, np.ndarray]:
         mean, sd = site_moments(site, self.gaussian)
@@ -48,8 +52,11 @@ class GaussianLaw:
         return site_covariance(a, b, self.gaussian, constrained, scaled)
 
 
-class CorrectedLaw:
-    """:param change: the coordinates of the draws, if not the model's own."""
+class CorrectedApproximation:
+    """The same of the chains' draws, and of the remainder that a large model has no draws for.
+
+    :param change: the coordinates of the draws, if not the model's own.
+    """
 
     def __init__(self, draws: WeightedDraws, change: CoordinateChange | None = None) -> None:
         self.draws, self._change = draws, change
@@ -58,6 +65,20 @@ class CorrectedLaw:
         if self._change is None:
             return self.draws.sample(count, rng, coordinates)
         return sample_changed(self.draws.sample, self._change, count, rng, coordinates)
+
+    def sample_in_order(
+        self, count: int, rng: np.random.Generator, coordinates: np.ndarray
+    ) -> np.ndarray:
+        """Evenly spaced along the chains, with any repeats side by side.
+
+        Shuffled, they would pass for independent. In order, their autocorrelation shows how much
+        they are worth.
+        """
+        draws, levels = self.draws, (rng.random() + np.arange(count)) / count
+        rows = np.searchsorted(np.cumsum(draws.weights)[:-1], levels)
+        parts = draws.coordinates, draws.origin, draws.offsets, draws.weights, draws.remainder
+        in_turn = CorrectedApproximation(_InTurn(*parts, rows.tolist()), self._change)
+        return in_turn.sample(count, rng, coordinates)
 
     def moments(self, site: Site) -> tuple[np.ndarray, np.ndarray]:
         if bend := self._bend(site):
@@ -137,4 +158,16 @@ class CorrectedLaw:
         ], weights
 
 
-Law = GaussianLaw | CorrectedLaw
+@dataclass(frozen=True, eq=False)
+class _InTurn(WeightedDraws):
+    """Hands out these rows, however many are asked for at a time."""
+
+    waiting: list[int] = field(default_factory=list)
+
+    def choose_rows(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        rows = np.array(self.waiting[:count], int)
+        del self.waiting[:count]
+        return rows
+
+
+Approximation = GaussianApproximation | CorrectedApproximation
