@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .compile.rolling import Rolled, roll
-from .tape import ID, Op, Ops, compact, is_constant, numbers, spell, take
+from .tape import ID, Op, Ops, compact, computed_operands, is_constant, numbers, spell, take
 
 
 class CannotReplicate(Exception):
@@ -106,7 +106,7 @@ class _Copies:
 
     def follow(self, op: Op) -> None:
         """Repeat the elements of an operation that read a copy."""
-        operands = op.operands[:1] if op.kind in ("disguise", "foreign") else op.operands
+        operands = computed_operands(op)
         found = {
             k: self.of(spell(x, op.count)) for k, x in enumerate(operands) if not is_constant(x)
         }

@@ -277,6 +277,11 @@ def is_constant(operand: Any) -> bool:
     return type(operand) is float or type(operand) is np.ndarray and operand.dtype.kind == "f"
 
 
+def computed_operands(op: Op) -> tuple:
+    """Without the one that only lends its sparsity."""
+    return op.operands[:1] if op.kind in ("disguise", "foreign") else op.operands
+
+
 def numbers(op: Op) -> np.ndarray:
     return np.arange(op.start, op.start + op.size, dtype=ID)
 

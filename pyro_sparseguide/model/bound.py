@@ -71,11 +71,7 @@ class BoundModel:
 
         :param change: the coordinates, if not the model's own.
         """
-        if self.distributed:
-            raise NotImplementedError(
-                "This fit was spread over several ranks, and one rank's data do not define the "
-                "posterior. To diagnose or refine, fit all the data (or a part) in one process."
-            )
+        self.check_whole("diagnose or refine")
         if self.traced is None:
             with self._bound() as prototype:
                 self.layout.check_same(prototype.layout)
@@ -90,6 +86,13 @@ class BoundModel:
         )
         held = np.concatenate([[], *(value.double().numpy().ravel() for value in values)])
         return Conditioned(self.traced.density_in(change), held)
+
+    def check_whole(self, purpose: str) -> None:
+        if self.distributed:
+            raise NotImplementedError(
+                "This fit was spread over several ranks, and one rank's data do not define the "
+                f"posterior. To {purpose}, fit all the data (or a part) in one process."
+            )
 
     def check_model(self) -> dict[str, torch.Tensor]:
         """Returns the weights of the model's modules, by their names as parameters."""

@@ -123,6 +123,10 @@ class Layout:
         chosen = (site.coordinates for site in self if site.is_logarithmic)
         return np.concatenate([np.empty(0, int), *chosen])
 
+    def unbounded(self) -> np.ndarray:
+        """A mask of the coordinates whose support is the real line."""
+        return np.concatenate([np.full(site.size, site.is_real) for site in self])
+
     def split(self, flat: torch.Tensor) -> Iterator[tuple[Site, torch.Tensor]]:
         """Each site with its piece of the last dimension, still flat."""
         return zip(self, flat.split([size for _, size in self.sizes], -1))

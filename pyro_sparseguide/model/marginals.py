@@ -91,6 +91,15 @@ def sample_covariance(
     return (u.T @ v / scale).reshape(x.shape[1:] + y.shape[1:])
 
 
+def by_site(free: np.ndarray, sites: list[Site], constrained: bool) -> list[torch.Tensor]:
+    """Joint draws of these sites' coordinates, as each site's own."""
+    parts = np.split(free, np.cumsum([site.size for site in sites])[:-1], axis=1)
+    return [
+        site.constrain(x) if constrained else torch.from_numpy(x).reshape(len(x), *site.free_shape)
+        for site, x in zip(sites, parts)
+    ]
+
+
 def is_normal(sites: list[Site], gaussian: GaussianLike) -> bool:
     return isinstance(gaussian, Gaussian) or all(gaussian.is_normal(s.coordinates) for s in sites)
 
@@ -106,8 +115,4 @@ def _draws(
         count = int(np.clip(_MOST_ELEMENTS // len(coordinates), 200, _MOST_DRAWS))
         free = gaussian.sample(count // 2, np.random.default_rng(0), coordinates)
         free = np.concatenate([free, 2 * gaussian.loc[coordinates] - free])
-    parts = np.split(free, np.cumsum([site.size for site in sites])[:-1], axis=1)
-    return [
-        site.constrain(x) if constrained else torch.from_numpy(x).reshape(-1, *site.free_shape)
-        for site, x in zip(sites, parts)
-    ]
+    return by_site(free, sites, constrained)

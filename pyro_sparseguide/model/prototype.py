@@ -15,7 +15,7 @@ from torch.distributions import biject_to, constraints, transform_to
 from ..errors import name_sites
 from ..upstream.of_pyro import is_custom_start, mark_custom_start, validation
 from .checks.at_start import latents as checks
-from .density.terms import site_log_prob, support_of
+from .density.terms import base_support, site_log_prob, support_of
 from .layout import Layout, Plate, Site
 from .long_runs import LoopLimit
 from .running import Call, as_indices, dtype_of, sample_sites, tensors_in
@@ -37,9 +37,7 @@ def init_to_centre(site: dict[str, Any] | None = None) -> Any:
         transform.inverse_shape(fn.batch_shape + fn.event_shape), dtype=dtype_of(fn)
     )
     value = transform(zeros + 1 if "sphere" in repr(support).lower() else zeros)
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    if support is constraints.real:
+    if base_support(support) is constraints.real:
         try:
             value = torch.where(fn.mean.isfinite(), fn.mean, value)
         except NotImplementedError:

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 
 from ..graph.coordinates.change import CoordinateChange
-from ..graph.coordinates.pushforward import Pushforward, sample_changed
+from ..graph.coordinates.pushforward import Pushforward, Sampler, sample_changed
 from ..linalg.gaussian import Gaussian, chunks
 from ..linalg.pattern import Pattern
 from ..model.layout import Site
 from ..model.marginals import (
     Bend,
     GaussianLike,
+    by_site,
     check_covariance_size,
     sample_covariance,
     site_covariance,
@@ -24,7 +25,8 @@ from ..model.marginals import (
 )
 from ..sampling.weighted import Remainder, WeightedDraws, weighted_quantiles
 
-_SIMULATED = (200, 4000, 4e7)  # the least and most draws for what has no formula, and their numbers
+_LEAST_DRAWS, _MOST_DRAWS = 200, 4000  # put the error of a mean at 0.07 and 0.016 SDs
+_MOST_NUMBERS = 4e7  # in those draws, which is 320 MB
 
 Levels = Sequence[float] | np.ndarray
 
@@ -123,9 +125,8 @@ class CorrectedApproximation:
         assert self._change is not None
         draws, every = self.draws, np.arange(self._change.dim)
         if draws.remainder:
-            count = int(np.clip(_SIMULATED[2] / len(every), *_SIMULATED[:2]))
-            values = self.sample(count, np.random.default_rng(0), every)
-            origin, weights = values[0].copy(), np.full(count, 1 / count)
+            values, weights = _simulate(self.sample, every)
+            origin = values[0].copy()
             return WeightedDraws(every, origin, (values - origin).astype(np.float32), weights)
         origin, offsets = self._change.to_model(draws.origin), np.empty_like(draws.offsets)
         for rows in chunks(len(offsets), len(every)):
@@ -148,14 +149,14 @@ class CorrectedApproximation:
         if draws.holds(coordinates):
             free, weights = draws.values(coordinates), draws.weights
         else:
-            count = int(np.clip(_SIMULATED[2] / len(coordinates), *_SIMULATED[:2]))
-            free = self.draws.sample(count, np.random.default_rng(0), coordinates)
-            weights = np.full(count, 1 / count)
-        parts = np.split(free, np.cumsum([site.size for site in sites])[:-1], axis=1)
-        return [
-            site.constrain(x).numpy() if constrained else x.reshape(len(x), *site.free_shape)
-            for site, x in zip(sites, parts)
-        ], weights
+            free, weights = _simulate(self.draws.sample, coordinates)
+        return [x.numpy() for x in by_site(free, sites, constrained)], weights
+
+
+def _simulate(sample: Sampler, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Draws for what has no formula, the same at every call, and their equal weights."""
+    count = int(np.clip(_MOST_NUMBERS / len(coordinates), _LEAST_DRAWS, _MOST_DRAWS))
+    return sample(count, np.random.default_rng(0), coordinates), np.full(count, 1 / count)
 
 
 @dataclass(frozen=True, eq=False)

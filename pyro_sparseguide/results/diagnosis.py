@@ -44,7 +44,7 @@ class Diagnosis:
         return f"{textwrap.fill(self.advice, 96)}\n{table}"
 
 
-def by_site(record: FitRecord, scores: np.ndarray) -> dict[str, float]:
+def _site_scores(record: FitRecord, scores: np.ndarray) -> dict[str, float]:
     """A global site is scored by its worst element, a local one by its 90th percentile."""
     layout = record.bound.layout
     globals_ = set(global_sites(layout, record.sparsity))
@@ -117,7 +117,7 @@ def _describe_search(record: FitRecord) -> list[str]:
 
 
 def diagnose(record: FitRecord, mismatch: Mismatch) -> Diagnosis:
-    scores, correction = by_site(record, mismatch.scores), record.correction
+    scores, correction = _site_scores(record, mismatch.scores), record.correction
     table = pd.DataFrame({"score": pd.Series(scores)})
     judged = record.is_verified or correction is not None and bool(record.doubtful)
     table["doubtful"] = (table["score"] > DOUBTFUL_SCORE) & (not judged)

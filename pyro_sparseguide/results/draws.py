@@ -11,7 +11,7 @@ from ..errors import check_count, name_sites
 from ..linalg.gaussian import chunks
 from ..model.bound import BoundModel
 from ..model.layout import Layout, Site
-from ..model.marginals import sample_covariance
+from ..model.marginals import by_site, sample_covariance
 from ..sampling.diagnostics.mixing import mixing
 from ..sampling.driver.refinement import Run
 from ..structure.factor import sparsity_of
@@ -54,7 +54,7 @@ class Draws(Posterior):
         :param num_samples: resample this many with replacement, instead of returning all.
         :param group_by_chain: keep a leading dimension for the chains.
         """
-        free = self._run.draws if group_by_chain else self._run.draws.reshape(-1, self._layout.dim)
+        free = self._run.draws if group_by_chain else self._flat
         if num_samples is not None:
             check_count("num_samples", num_samples)
             free = free[..., torch.randint(free.shape[-2], (num_samples,)).numpy(), :]
@@ -72,6 +72,11 @@ class Draws(Posterior):
         """Write the draws, but not the model or its data, to one file. See :func:`load`."""
         files.write(path, DrawsRecord(self._sparsity, self._bound, self._run))
 
+    @property
+    def _flat(self) -> np.ndarray:
+        """Unconstrained, chain after chain."""
+        return self._run.draws.reshape(-1, self._layout.dim)
+
     def _doubtful(self) -> list[str]:
         return self.doubtful
 
@@ -84,12 +89,9 @@ class Draws(Posterior):
             else f"{head}\n{describe_trouble(self._run, self._layout)}"
         )
 
-    def _values(self, site: Site) -> np.ndarray:
-        """Shape ``(chains, draws, *site.shape)``, constrained."""
-        return site.constrain(self._run.draws[..., site.start : site.start + site.size]).numpy()
-
     def _columns(self, site: Site) -> dict[str, Any]:
-        values = self._values(site).reshape(*self._run.diverged.shape, -1)
+        free = self._run.draws[..., site.start : site.start + site.size]
+        values = site.constrain(free).numpy().reshape(*self._run.diverged.shape, -1)
         parts = [
             mixing(values[..., piece])[: len(_MIXING)]
             for piece in chunks(values.shape[-1], values[..., 0].size)
@@ -102,25 +104,19 @@ class Draws(Posterior):
         )
 
     def _free_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        flat = self._run.draws.reshape(-1, self._layout.dim)
+        flat = self._flat
         return flat[rng.choice(len(flat), count, replace=count > len(flat))]
 
     def _chain(self, most: int, rng: np.random.Generator) -> np.ndarray:
-        flat = self._run.draws.reshape(-1, self._layout.dim)
+        flat = self._flat
         return flat[np.linspace(0, len(flat) - 1, min(most, len(flat))).round().astype(int)]
 
     def _caveats(self) -> Caveats:
         return Caveats("" if self.converged else describe_trouble(self._run, self._layout))
 
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor:
-        flat = self._run.draws.reshape(-1, self._layout.dim)
-        x, y = (
-            site.constrain(flat[:, site.coordinates]).numpy()
-            if constrained
-            else flat[:, site.coordinates].reshape(-1, *site.free_shape)
-            for site in (a, b)
-        )
-        return sample_covariance(x, y, scaled)
+        x, y = (by_site(self._flat[:, s.coordinates], [s], constrained)[0] for s in (a, b))
+        return sample_covariance(x.numpy(), y.numpy(), scaled)
 
 
 def describe_trouble(run: Run, layout: Layout) -> str:

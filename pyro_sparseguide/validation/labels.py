@@ -60,9 +60,8 @@ def _as_series(groups: Any, observed: dict[str, Observed]) -> pd.Series:
     if len(shape := getattr(groups, "shape", ())) > 1:
         shapes = [tuple(each.counted.shape) for each in observed.values()]
         whole = shapes[0] if len(shapes) == 1 else (len(shapes), *shapes[0])
-        if [n for n in shape if n > 1] != [n for n in whole if n > 1] and max(shape) < np.prod(
-            shape
-        ):
+        sizes = [n for n in shape if n > 1]
+        if max(shape) < np.prod(shape) and sizes != [n for n in whole if n > 1]:
             raise ValueError(
                 f"groups has shape {tuple(shape)}, but the observations at {name_sites(observed)} "
                 f"have shape {whole}. Give the labels that shape, or flatten them in that order."

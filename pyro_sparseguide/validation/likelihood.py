@@ -15,7 +15,6 @@ from ..graph.record.recorder import record
 from ..model.bound import BoundModel
 from ..model.density.observations import Observed, own_terms, weights_of
 from ..model.density.terms import site_log_prob
-from ..model.layout import Layout
 from ..model.long_runs import paused_collection
 from ..structure.changes import change_tape
 from ..structure.interactions import Interactions, find_interactions
@@ -83,8 +82,7 @@ def trace_likelihood(
 
     with paused_collection():
         with joint.at(np.append(bound.centre, density.held)) as flat:
-            leaves = {id(leaf): leaf for leaf in joint.params.values()}
-            recording = record(lambda *_: outputs(flat), [flat, *leaves.values()])
+            recording = record(lambda *_: outputs(flat), [flat, *joint.leaves])
         lowered = lower(recording)
     if lowered.obstacle or lowered.has_guards:
         return None
@@ -94,13 +92,8 @@ def trace_likelihood(
     if change is None:
         return Likelihood(lowered, bound.centre, density)
     plain = CompiledDensity(lowered, joint.probe)
-    found = change_tape(lowered, plain, unbounded(bound.layout), 2 * DEFAULT_MAX_NNZ)
+    found = change_tape(lowered, plain, bound.layout.unbounded(), 2 * DEFAULT_MAX_NNZ)
     if found is None:
         return None
     own = found[0].change
     return Likelihood(found[1], own.from_model(bound.centre), density, own)
-
-
-def unbounded(layout: Layout) -> np.ndarray:
-    """A mask of the coordinates whose support is the real line."""
-    return np.concatenate([np.full(site.size, site.is_real) for site in layout])

@@ -80,13 +80,8 @@ class Refitter:
         return whole.log_evidence if whole else None
 
     def _fit(self, density: Conditioned) -> Refitted | None:
-        rng = self._rng
-        layout, draws, found, seed = (
-            self._layout,
-            self._draws,
-            self._found,
-            int(rng.integers(2**62)),
-        )
+        layout, draws, found, rng = self._layout, self._draws, self._found, self._rng
+        seed = int(rng.integers(2**62))
         start = Gaussian.diagonal(
             draws.mean(0), self._sparsity.pattern, _START_SCALE * draws.std(0)
         )

@@ -17,7 +17,7 @@ from ..progress import Report
 from ..structure.sparsity import Sparsity
 from .integration.blocks import Blocks
 from .labels import read_groups
-from .likelihood import trace_likelihood, unbounded
+from .likelihood import trace_likelihood
 from .refit import Refitter
 from .scores import CrossValidation, Data
 from .stages import Scorer
@@ -60,11 +60,7 @@ def cross_validate(
 ) -> tuple[CrossValidation, list[str]]:
     """Also returns the warnings to give."""
     bound, caveats = fitted.bound, fitted.caveats
-    if bound.distributed:
-        raise NotImplementedError(
-            "This fit was spread over several ranks, and one rank's data do not define the "
-            "posterior. To cross-validate, fit all the data (or a part) in one process."
-        )
+    bound.check_whole("cross-validate")
     draws = fitted.draws(int(np.clip(_DRAWS[2] / bound.layout.dim, *_DRAWS[:2])), rng)
     observed, unread = bound.observations(draws[:: -(-len(draws) // _TRIAL_DRAWS)], sites)
     if not any(each.counted.any() for each in observed.values()):
@@ -87,7 +83,7 @@ def cross_validate(
         scorer = Scorer(likelihood, codes, draws, rng, advance)
         scorer.reweight()
         scorer.integrate(
-            Blocks(likelihood, codes, fitted.sparsity.globals, unbounded(bound.layout))
+            Blocks(likelihood, codes, fitted.sparsity.globals, bound.layout.unbounded())
         )
         found = scorer.found
         worst = np.flatnonzero(found.doubtful)

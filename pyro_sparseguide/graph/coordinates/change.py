@@ -46,10 +46,8 @@ class CoordinateChange:
         points, volume = points.double(), torch.zeros((), dtype=torch.float64)
         for step in reversed(self.substitutions):
             found = step.undo(points)
-            points, volume = (
-                _put(points, step.coordinates, found[..., :-1]),
-                volume + found[..., -1],
-            )
+            points = _put(points, step.coordinates, found[..., :-1])
+            volume = volume + found[..., -1]
         return points, volume
 
     def pull(self, points: torch.Tensor) -> torch.Tensor:

@@ -9,8 +9,7 @@ import scipy.sparse as sp
 import torch
 
 from ..compile.rolling import roll
-from ..tape import ID, Ops, at, is_constant, spell
-from .screening import computed_operands
+from ..tape import ID, Ops, at, computed_operands, is_constant, spell
 
 _FUNCTIONS: dict[str, Callable[..., torch.Tensor]] = {
     **{name: getattr(torch, name) for name in "exp expm1 log log1p tanh sin cos sqrt abs".split()},

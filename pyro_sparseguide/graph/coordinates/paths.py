@@ -10,9 +10,8 @@ import scipy.sparse as sp
 
 from ...linalg.jit import bare_kernel
 from ..compile.factoring import LONG
-from ..tape import ID, Op, Tape, is_constant, numbers, spell
+from ..tape import ID, Op, Tape, computed_operands, is_constant, numbers, spell
 from .intervals import Intervals
-from .screening import computed_operands
 
 #: An edge's code. Those of an operand that is read twice add up to none of the first three.
 FIRST, SECOND, ADDEND, _FIXED = 1, 2, 4, 8

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..compile.factoring import LONG
 from ..compile.rolling import Rolled
-from ..tape import Op, is_constant, spell
+from ..tape import Op, computed_operands, is_constant, spell
 
 _FRESH = 6  # operations between a latent and where it joins a recursion
 
@@ -32,10 +32,6 @@ def is_long_sum(op: Op, dim: int) -> bool:
     if op.kind != "sum" or not LONG <= op.count <= dim:
         return False
     return bool(np.bincount(spell(op.detail, op.count)).max() >= LONG)
-
-
-def computed_operands(op: Op) -> tuple:
-    return op.operands[:1] if op.kind in ("disguise", "foreign") else op.operands
 
 
 def _computed(tape: Rolled) -> set[int]:

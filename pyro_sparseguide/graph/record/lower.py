@@ -212,12 +212,9 @@ def _constant(tensor: torch.Tensor) -> Any:
 
 
 def _is_complex(node: Node) -> bool:
-    if node.dtype is not None and node.dtype.is_complex:
-        return op_name(node.op) not in _OF_COMPLEX
-    first = getattr(node.args[0], "dtype", None) if node.args else None
-    return (
-        isinstance(first, torch.dtype) and first.is_complex and op_name(node.op) not in _OF_COMPLEX
-    )
+    dtypes = (getattr(x, "dtype", None) for x in (node, *node.args[:1]))
+    found = any(isinstance(dtype, torch.dtype) and dtype.is_complex for dtype in dtypes)
+    return found and op_name(node.op) not in _OF_COMPLEX
 
 
 def _may_kink(node: Node) -> bool:

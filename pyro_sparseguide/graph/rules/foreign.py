@@ -176,13 +176,9 @@ def _common_batch(node: Node, result: Node) -> tuple[int, ...]:
 
 
 def _widen(dtype: Any) -> Any:
-    return (
-        torch.complex128
-        if dtype.is_complex
-        else torch.float64
-        if dtype.is_floating_point
-        else dtype
-    )
+    if dtype.is_complex:
+        return torch.complex128
+    return torch.float64 if dtype.is_floating_point else dtype
 
 
 def _double(x: Any) -> Any:

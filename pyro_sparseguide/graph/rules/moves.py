@@ -69,14 +69,9 @@ def move(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
     others = tuple(x for k, x in enumerate(args) if k not in data)
     if "reduce" in node.kwargs or nodes_in(others):
         return _fill_mask(t, node, value_of) if name == "index_put" else NotImplemented
-    if (
-        name in ("scatter_add", "index_add")
-        or name == "index_put"
-        and argument(node, 3, "accumulate")
-    ):
-        return _accumulate(t, node, value_of)
-    if name == "put" and argument(node, 3, "accumulate"):
-        return NotImplemented
+    accumulates = name in ("index_put", "put") and argument(node, 3, "accumulate")
+    if accumulates or name in ("scatter_add", "index_add"):
+        return NotImplemented if name == "put" else _accumulate(t, node, value_of)
     if name == "stack":
         parts = [t.elements(value_of(part)) for part in args[0]]
         return _stack(parts, argument(node, 1, "dim", 0))

@@ -64,7 +64,8 @@ class LogJoint:
     def __init__(self, prototype: Prototype, weights: Mapping[str, float] | None = None) -> None:
         self.call, self.layout = prototype.call, prototype.layout
         self.params, self._weights = prototype.parameters.learned, weights or {}
-        self._leaves = list({id(leaf): leaf for leaf in self.params.values()}.values())
+        #: The tensors behind ``params``, each once though it may have several names.
+        self.leaves = list({id(leaf): leaf for leaf in self.params.values()}.values())
         kept = (prototype.parameters.leaves[name] for name in prototype.parameters.kept)
         self._kept = [(leaf, _wide(leaf.detach()).clone()) for leaf in kept]
         #: The parameters that could be learned, but keep their values.
@@ -87,7 +88,7 @@ class LogJoint:
         self.snapshot: Snapshot | None = None
         self._narrow, self._native = True, False
         self._rng = np.random.default_rng(0)
-        self.start = np.concatenate([prototype.start, *map(_flat, self._leaves)])
+        self.start = np.concatenate([prototype.start, *map(_flat, self.leaves)])
         with exclusive(), paused_collection():
             self._begin(prototype, sites)
         prototype.start = self.start[: self.layout.dim]
@@ -106,7 +107,7 @@ class LogJoint:
     def names(self) -> list[tuple[str, int]]:
         """The owner of each run of coordinates in a point."""
         owners = {id(leaf): name for name, leaf in self.params.items()}
-        return self.layout.sizes + [(owners[id(leaf)], leaf.numel()) for leaf in self._leaves]
+        return self.layout.sizes + [(owners[id(leaf)], leaf.numel()) for leaf in self.leaves]
 
     @contextmanager
     def at(
@@ -164,7 +165,7 @@ class LogJoint:
         return ScoredRun(torch.stack(totals).sum(), terms, trace)
 
     def gradient(self, value: torch.Tensor, flat: torch.Tensor) -> np.ndarray:
-        inputs = [flat, *self._leaves]
+        inputs = [flat, *self.leaves]
         if not value.requires_grad:
             return np.zeros(len(self.start))
         return np.concatenate([_flat(part) for part in differentiate(value, inputs)])
@@ -190,7 +191,7 @@ class LogJoint:
 
     def record(self, point: np.ndarray, tick: Callable[[int], None] | None = None) -> Recording:
         with self.at(point) as flat:
-            inputs = [flat, *self._leaves, *self.held.values()]
+            inputs = [flat, *self.leaves, *self.held.values()]
             return record(lambda *_: [self.run(flat, grouped=True).value], inputs, tick)
 
     def jitter(self, scale: float) -> np.ndarray:
@@ -235,8 +236,8 @@ class LogJoint:
         return values, terms
 
     def _split_params(self, point: np.ndarray) -> list[tuple[torch.Tensor, torch.Tensor]]:
-        parts = torch.tensor(point[self.layout.dim :]).split([x.numel() for x in self._leaves])
-        return [(leaf, part.view(leaf.shape).clone()) for leaf, part in zip(self._leaves, parts)]
+        parts = torch.tensor(point[self.layout.dim :]).split([x.numel() for x in self.leaves])
+        return [(leaf, part.view(leaf.shape).clone()) for leaf, part in zip(self.leaves, parts)]
 
     def _begin(self, prototype: Prototype, sites: list[dict[str, Any]]) -> None:
         """Check the data, and settle on a start and a probe at which the density is finite."""
@@ -290,7 +291,7 @@ class LogJoint:
                 try:
                     gradient = self.gradient(run.value, flat)
                 except RuntimeError:
-                    check_differentiable(self.run(flat).terms, [flat, *self._leaves])
+                    check_differentiable(self.run(flat).terms, [flat, *self.leaves])
                     raise
                 self.expected = Reference(point, run.value.item(), gradient)
                 sound = bool(run.value.isfinite() and np.isfinite(gradient).all())

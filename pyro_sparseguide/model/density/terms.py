@@ -56,16 +56,23 @@ def elementwise_log_prob(site: dict[str, Any]) -> torch.Tensor:
     return site_log_prob(site | {"fn": inner, "mask": counted, "scale": 1.0})
 
 
+def base_support(support: Any) -> Any:
+    """The constraint within those that ``to_event`` has wrapped around it."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return support
+
+
 def support_of(fn: Any) -> Any:
     """A mixture's is that of its components, in a form that torch can map to."""
-    support, rank = fn.support, 0
-    while isinstance(support, constraints.independent):
-        support, rank = support.base_constraint, rank + support.reinterpreted_batch_ndims
+    support = base_support(fn.support)
     if type(support).__name__ != "MixtureSameFamilyConstraint":
         return fn.support
     if any(isinstance(bound, torch.Tensor) for bound in vars(support.base_constraint).values()):
         return fn.support  # each component has bounds of its own
-    return constraints.independent(support.base_constraint, rank)
+    return constraints.independent(
+        support.base_constraint, fn.support.event_dim - support.event_dim
+    )
 
 
 def history(*tensors: torch.Tensor) -> Iterator[Any]:
@@ -93,9 +100,7 @@ def _innermost(fn: Any) -> Any:
 def _made_safe(fn: Any, value: torch.Tensor, counted: torch.Tensor) -> torch.Tensor:
     """Replace masked values, which outside the support would put ``nan`` in the gradient."""
     try:
-        support = support_of(fn)
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
+        support = base_support(support_of(fn))
         if support.is_discrete:
             fill = torch.as_tensor(getattr(support, "lower_bound", 0))
             if support is constraints.one_hot:

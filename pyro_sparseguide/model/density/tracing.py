@@ -54,7 +54,7 @@ class TracedModel:
             self._compiled = CompiledDensity(lowered, joint.probe, retrace, joint.evaluate)
             self._changed = None
             if seek and not (self.branches or self._opaque or joint.held):
-                real = np.concatenate([np.full(site.size, site.is_real) for site in joint.layout])
+                real = joint.layout.unbounded()
                 self._changed = find_change(lowered, self._compiled, real, 2 * DEFAULT_MAX_NNZ)
             del lowered
         if self.obstacle or joint.held:

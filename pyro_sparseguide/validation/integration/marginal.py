@@ -69,17 +69,12 @@ class Integrator:
                 else self._shift(inputs, mode, out)
                 for out, mode in enumerate(usual)
             ]
-            points, log_q = (
-                np.zeros((2 * pairs, *drawn.shape)),
-                np.empty((2 * pairs, len(some), count)),
-            )
+            points = np.zeros((2 * pairs, *drawn.shape))
+            log_q = np.empty(points.shape[:-1])
             stretches = 1 / rng.standard_normal((pairs // STRATA, *drawn.shape[:2]))
-            noise = (
-                rng.standard_normal((pairs, *drawn.shape)),
-                stretches,
-                rng.random(log_q.shape[1:]),
-            )
-            propose(drawn, self._sizes, *map(np.stack, zip(*modes)), *noise, points, log_q)
+            noise, levels = rng.standard_normal((pairs, *drawn.shape)), rng.random(log_q.shape[1:])
+            locs, factors = map(np.stack, zip(*modes))
+            propose(drawn, self._sizes, locs, factors, noise, stretches, levels, points, log_q)
             whole, own = np.stack([self._values(inputs, x) for x in points], 1)
             whole -= log_q
             rest = whole - own

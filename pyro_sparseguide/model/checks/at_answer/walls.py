@@ -28,10 +28,8 @@ def find_wall(
             points = np.tile(centre, (len(steps), 1))
             points[:, k] += np.copysign(sd[k], pull[k]) * steps
             values = density.value(points)
-            floor, beyond = (
-                values[0] - _STILL_HIGH if floor is None else floor,
-                ~np.isfinite(values),
-            )
+            floor = values[0] - _STILL_HIGH if floor is None else floor
+            beyond = ~np.isfinite(values)
             if beyond[0] or not beyond.any() or values[(first := beyond.argmax()) - 1] < floor:
                 break
             steps = np.linspace(steps[first - 1], steps[first], len(steps))
