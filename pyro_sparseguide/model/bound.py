@@ -46,6 +46,8 @@ _BLOCK = 2**22  # coordinates that are drawn at a time, so that memory does not 
 
 @dataclass
 class BoundModel:
+    """A model with its data, and with its parameters as they were fitted."""
+
     model: Callable
     #: The model's arguments and keyword arguments, unless the fit was loaded without them.
     data: tuple[tuple, dict[str, Any]] | None

@@ -24,6 +24,8 @@ class Plate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Site:
+    """A latent site, whose unconstrained coordinates are those from ``start`` on."""
+
     name: str
     shape: tuple[int, ...]
     event_dim: int

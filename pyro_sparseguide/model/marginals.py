@@ -14,7 +14,7 @@ from .layout import Site
 _MOST_DRAWS = 40_000
 _MOST_ELEMENTS = 40_000_000
 
-#: A fitted Gaussian of the unconstrained latents, or its image under a change of coordinates.
+#: A fitted Gaussian of the unconstrained latents, or its image in the model's own coordinates.
 GaussianLike = Gaussian | Pushforward
 #: Skews the standardised elements of an elementwise site, and keeps their means and variances.
 Bend = Callable[[Any], np.ndarray]

@@ -59,7 +59,8 @@ def init_where_fitting(values: Mapping[str, torch.Tensor]) -> Callable:
 
 
 class Prototype:
-    """
+    """A model's first trace, on all its data if it can be, with the layout and start it gives.
+
     :param keep: the latent sites to lay out, if not all. The others are ``held``.
     :param honour: whether a subsample that the model picks itself is left as it is.
     :param parameters: the handler that notes the model's parameters, if not a plain one.

@@ -44,6 +44,8 @@ def to_arviz(
 
 
 class _Export:
+    """ArviZ's groups, dimensions and coordinates, as they are gathered."""
+
     def __init__(self, layout: Layout, free: np.ndarray, statistics: dict) -> None:
         self._taken, self._draws = {"chain", "draw", *layout.sites}, free.shape[:2]
         self.groups: dict[str, dict] = {

@@ -28,6 +28,8 @@ _MOST_ROWS = 40  # when a result is printed
 
 
 class Posterior(ABC):
+    """The methods that ``FitResult`` and ``Draws`` share, in terms of a few that each defines."""
+
     def __init__(self, sparsity: Sparsity, bound: BoundModel) -> None:
         self._layout, self._sparsity, self._bound = bound.layout, sparsity, bound
 

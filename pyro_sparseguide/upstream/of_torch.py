@@ -21,6 +21,8 @@ unseen_by_modes = torch._C.DisableTorchFunction
 
 
 class DispatchMode(TorchDispatchMode):
+    """A context that sees every aten operation."""
+
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # otherwise the first dispatch imports Dynamo, which takes a second or two

@@ -11,6 +11,8 @@ from ..model.density.observations import Observed
 
 
 class Partition(NamedTuple):
+    """The observations, divided into the sets that are left out in turn."""
+
     #: For each observation, the number of its set.
     codes: np.ndarray
     #: For each set, sorted. Without groups, an observation's flat index in the data.

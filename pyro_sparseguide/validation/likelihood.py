@@ -22,7 +22,8 @@ from ..structure.sparsity import DEFAULT_MAX_NNZ
 
 
 class Likelihood:
-    """
+    """The log joint as a tape, from which any observations' terms can be taken out.
+
     :param whole: the fit's own density.
     :param change: the coordinates of the tape and of ``centre``, if not the model's own.
     """

@@ -28,12 +28,15 @@ _CAUTION = 4  # the refit's draws count as so many times fewer, for their autoco
 
 
 class Refitted(NamedTuple):
+    """The posterior without a set."""
+
     log_evidence: float | None
     draws: np.ndarray
 
 
 class Refitter:
-    """
+    """Scores one set at a time, by a fit and a correction of the model without it.
+
     :param draws: of the whole posterior, in the chains' order.
     :param watched: the coordinates of the global sites.
     """

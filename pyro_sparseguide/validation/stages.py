@@ -29,6 +29,8 @@ _PLAIN_WORK = 1e8
 
 
 class _Round(NamedTuple):
+    """Sets to be integrated together, each with its block."""
+
     sets: np.ndarray
     blocks: sp.csr_array
     #: For each set, the terms that its block enters.
@@ -63,7 +65,8 @@ class _Round(NamedTuple):
 
 
 class Scorer:
-    """
+    """Holds the best estimate so far for each set, which its stages improve.
+
     :param codes: for each observation, its set.
     :param draws: of the posterior, in the chains' order.
     :param advance: is told of the sets that have just been scored.

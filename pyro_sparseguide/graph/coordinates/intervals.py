@@ -22,6 +22,8 @@ _RANGES = {
 
 
 class Intervals:
+    """Bounds on the values of a tape's operations, worked out as far as they are asked for."""
+
     def __init__(self, tape: Ops) -> None:
         self._tape, self._intervals = tape, list[Interval]()
 

@@ -19,7 +19,8 @@ _SHARED = LONG // 2  # readers; a state has fewer, and a global at least one in 
 
 
 class Paths:
-    """
+    """The invertible path into each element, from which new coordinates are chosen.
+
     :param total: the element that holds the function's value.
     :param eligible: a mask of the coordinates that may be replaced.
     """

@@ -17,6 +17,8 @@ _NEW, _OPEN, _DONE = range(3)
 
 
 class Rewritten(NamedTuple):
+    """A function in the new coordinates, with the way back to the old."""
+
     #: Its value includes the log Jacobian.
     lowered: Lowered
     #: The elements that hold the replaced latents, and then the log Jacobian.
@@ -44,6 +46,8 @@ def rewrite(lowered: Lowered, paths: Paths, chains: Chains) -> Rewritten | None:
 
 
 class _Writer:
+    """Copies a tape in the order in which the new inputs determine its elements."""
+
     def __init__(self, paths: Paths, chains: Chains) -> None:
         self._old = old = paths.tape
         self._paths, self._chains, self._served = paths, chains, set(chains.served)

@@ -33,6 +33,8 @@ _UNFORESEEN = (TypeError, ValueError, IndexError, AttributeError, RuntimeError)
 
 @dataclass
 class Lowered:
+    """A recording as a tape, with the conditions under which it holds."""
+
     tape: Tape
     #: The elements of each of the recording's outputs.
     outputs: list[np.ndarray]
@@ -75,6 +77,8 @@ def lower(recording: Recording) -> Lowered:
 
 
 class _Lowering:
+    """Applies each node's rule, and holds the values that later nodes still read."""
+
     def __init__(self, graph: Graph) -> None:
         self.graph, self.tape = graph, Tape(sum(node.size for node in graph.inputs))
         pieces = np.split(self.tape.input, np.cumsum([node.size for node in graph.inputs]))

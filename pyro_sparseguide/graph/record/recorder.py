@@ -97,6 +97,8 @@ class _Buffer:
 
 
 class _Recorder(of_torch.DispatchMode):
+    """Runs each operation, and notes it as a node if it depends on the inputs."""
+
     def __init__(self, tick: Callable[[int], None] | None) -> None:
         super().__init__()
         self.tick, self.count, self.drew = tick, 0, False

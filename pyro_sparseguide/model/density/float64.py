@@ -25,6 +25,8 @@ _SPECIAL = _BUFFERS | _ALWAYS
 
 
 class Float64Mode(TorchFunctionMode):
+    """Within it, a float32 operand that meets a float64 one is promoted."""
+
     def __init__(self) -> None:
         super().__init__()
         #: Whether the model has rounded a value to float32 that depends on the latents.

@@ -64,6 +64,8 @@ def _together(first: dict[str, Any], tensors: tuple[list[torch.Tensor], ...]) ->
 
 
 class _Smoothly(TorchFunctionMode):
+    """Within it, the logistic losses are computed by softplus."""
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         smooth = by_softplus(func, args, kwargs)
         return func(*args, **(kwargs or {})) if smooth is None else smooth

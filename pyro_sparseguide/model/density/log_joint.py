@@ -41,6 +41,8 @@ _MANY_SITES = 200  # a run of more takes as long as many steps of a fit, so chec
 
 
 class ScoredRun(NamedTuple):
+    """One run of the model, and its log density."""
+
     value: torch.Tensor
     #: Each site's terms, Jacobians included, under its name.
     terms: list[tuple[str, torch.Tensor]]

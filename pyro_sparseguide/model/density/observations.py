@@ -34,6 +34,8 @@ class Observed(NamedTuple):
 
 
 class Observations(NamedTuple):
+    """The observed sites of one run."""
+
     #: In the model's order.
     sites: dict[str, Observed]
     #: Factors that the user has neither named nor passed over by naming other sites.

@@ -31,7 +31,8 @@ _MOST_WAYS = 8  # if these take more ways than this, later points would seldom f
 
 
 class TracedModel:
-    """
+    """A log joint with its recording: replayed where that is sound, else run through Pyro.
+
     :param obstacle: a reason, known beforehand, why no recording shows the whole model.
     :param show: whether a long trace shows a progress bar; ``None`` for only on a terminal.
     :param seek: whether to look for coordinates in which the model is sparser.

@@ -103,7 +103,8 @@ class _Sweep:
 
 
 class _Batching(ErrorWatch):
-    """
+    """Stands in, during one run under ``vmap``, for the operations that it cannot follow.
+
     :param reach: which new tensors get a value for each draw, so that they can be written to.
     :param following: the draws to follow. Those that leave the first one's path are cleared.
     """

@@ -25,6 +25,8 @@ _TEE: Any = type(tee(())[0])
 
 
 class MutableState:
+    """The places in which a run of the model may leave something for the next."""
+
     def __init__(self, *roots: Any) -> None:
         self._reach = reach = Reachable(*roots)
         self._slots = [slot for slot in reach.bindings if _may_be_updated(slot.read())]

@@ -15,6 +15,8 @@ _MOST_CHANGES = 3  # a scalar that changes more often is a counter, and is no lo
 
 
 class ScalarWatch:
+    """Notices, between two steps, that the user has changed a number such as a temperature."""
+
     def __init__(self, call: Call) -> None:
         reach = Reachable(*call.parts)
         slots = (slot for slot in reach.bindings + reach.settings if _is_scalar(slot.read()))

@@ -25,6 +25,8 @@ _MOST_BYTES = 2**28  # a larger array is not copied; a change to it is still not
 
 
 class Snapshot:
+    """Copies of the tensors, arrays and settings that can be reached from the roots."""
+
     def __init__(self, *roots: Any) -> None:
         #: The parameter store's entries.
         self.store, reach = stored_entries(), Reachable(*roots)

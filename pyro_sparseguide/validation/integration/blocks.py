@@ -19,6 +19,8 @@ _LARGEST = 256  # latents in a block, whose precision is dense
 
 
 class Reach(NamedTuple):
+    """How far a block extends beyond the set's own latents."""
+
     #: The least share of a latent's observations in the set, or of its neighbours in the block.
     share: float
     #: How often the block takes in its neighbours.
@@ -28,7 +30,8 @@ class Reach(NamedTuple):
 
 
 class Blocks:
-    """
+    """Chooses blocks, from the latents that each observation's term depends on.
+
     :param codes: the set of each observation.
     :param is_global: a mask of the latents, as is ``is_real``.
     """

@@ -26,12 +26,15 @@ _LOST_SHARE = 0.02  # of a set's Gaussian points; if more cannot be evaluated, i
 
 
 class Laplace(NamedTuple):
+    """Laplace approximations by draw and set: modes, and Cholesky factors of the precisions."""
+
     loc: np.ndarray
     factors: np.ndarray
 
 
 class Integrator:
-    """
+    """Integrates over the blocks of many sets at once, on one tape with a copy for each.
+
     :param blocks: a row of latents for each set, padded with -1. It may have no columns.
     :param rows: the observations that are left out, and ``owners`` the set of each.
     """

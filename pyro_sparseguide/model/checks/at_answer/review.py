@@ -21,6 +21,8 @@ _MANY_ELEMENTS = 3e6  # of work in a run, beyond which a run costs as much as a 
 
 
 class Findings(NamedTuple):
+    """What a review has found. All is well if every field is empty."""
+
     #: Why the answer is not to be trusted, to follow "because"; empty if nothing is wrong.
     trouble: str = ""
     #: What Pyro's validation says, if it refuses most of the draws.

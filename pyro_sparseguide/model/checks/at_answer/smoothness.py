@@ -29,6 +29,8 @@ _REAL_LINES = 4  # between real draws, on which lost precision must show again t
 
 
 class Flaw(NamedTuple):
+    """A place where the gradient does not account for the density's change."""
+
     site: str
     is_jump: bool
     #: The ends of a very short line that holds it.
