@@ -33,8 +33,9 @@ _STYLES: list[dict[str, Any]] = [
     {"color": _GAUSSIAN, "label": "Gaussian"},
     {"color": "tab:blue", "label": "corrected"},
 ]
-_MOST_PANELS, _MOST_TICKS = 48, 40
-_PIXELS = 300
+_MOST_PANELS, _MOST_TICKS = 48, 40  # more cannot be read
+_PIXELS = 300  # across a figure; finer entries of a pattern or steps of a trace are merged
+_POINTS, _POINTS_IF_SIMULATED = 120, 25  # of a curve; gaps between simulated quantiles are noisy
 _REACH = 3.0  # SDs on either side
 
 
@@ -99,7 +100,7 @@ def elbo(result: FitResult) -> Figure:
     """The ELBO at each step, on a scale that shows both the climb and the end."""
     history = np.array(result.history)
     figure, axes = plt.subplots(figsize=(6.5, 3.5), layout="constrained")
-    window = max(len(history) // 300, 1)
+    window = max(len(history) // _PIXELS, 1)
     means = history[: len(history) // window * window].reshape(-1, window).mean(1)
     axes.plot(window * np.arange(1, len(means) + 1), means - result.elbo, color=_GAUSSIAN)
     axes.axhline(0, color=_EXACT, linewidth=0.8)
@@ -136,8 +137,9 @@ def marginals(
     for axes, (site, k, label) in zip(grid.flat, panels):
         if site not in curves:
             exact_quantiles = site.is_elementwise and is_normal([site], gaussian.gaussian)
-            curves[site] = [_density(gaussian, site, 120 if exact_quantiles else 25)]
-            curves[site] += [_density(answer, site, 120)] if result.corrected else []
+            points = _POINTS if exact_quantiles else _POINTS_IF_SIMULATED
+            curves[site] = [_density(gaussian, site, points)]
+            curves[site] += [_density(answer, site, _POINTS)] if result.corrected else []
         if site.name in exact:
             values = exact[site.name].reshape(len(exact[site.name]), -1)[:, k]
             span = tuple(np.quantile(values, [0.001, 0.999]))

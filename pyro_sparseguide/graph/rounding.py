@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-_NUDGES = 1 + 1e-13 * np.arange(8)
-_NOISE = 0.5  # nats
+_NUDGES = 1 + 1e-13 * np.arange(8)  # one batch of points that differ in their last three digits
+_NOISE = 0.5  # nats; with more, one point cannot be ranked against another
 
 
 def is_resolved(value: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> bool:

@@ -22,6 +22,9 @@ from ..structure.interactions import Interactions
 from ..structure.sparsity import DEFAULT_MAX_NNZ, Sparsity, build_sparsity
 from .minibatch import check_separable, created_plates, elimination_stages, is_subsampled
 
+_MOST_SIGNATURES = 10_000  # that are remembered, or ever new shapes would fill the memory
+_MOST_ITEMS = 20  # of a list, that are looked into at every call
+
 
 class Options(NamedTuple):
     """The arguments of ``AutoSparseGaussian``."""
@@ -173,7 +176,7 @@ class CallChecker:
             }
             self._layout.check_shapes(shapes, extra_allowed=predicting)
         self._by_value &= not prototype.subsampled
-        if len(self._seen) < 10_000:
+        if len(self._seen) < _MOST_SIGNATURES:
             self._seen.add((signature, predicting))
 
     def _signature(self, value: Any) -> Any:
@@ -184,7 +187,7 @@ class CallChecker:
         if isinstance(value, dict):
             return tuple((str(key), self._signature(item)) for key, item in value.items())
         if isinstance(value, list | tuple):
-            return len(value), tuple(map(self._signature, value[:20]))
+            return len(value), tuple(map(self._signature, value[:_MOST_ITEMS]))
         if isinstance(value, int | str | None):
             return value
         return type(value).__name__, str(getattr(value, "shape", ""))

@@ -13,6 +13,8 @@ from torch.distributions import Transform, biject_to, transforms
 
 from ..errors import name_sites
 
+_SAME_SUPPORT = 1e-4, 1e-6  # relative and absolute; one model's bounds may be in either dtype
+
 
 class Plate(NamedTuple):
     """A vectorised plate, at its full size."""
@@ -169,7 +171,7 @@ class Layout:
             twin = other[site.name]
             probe = np.linspace(-1, 1, site.size)
             if (twin.start, twin.size) != (site.start, site.size) or not torch.allclose(
-                site.constrain(probe), twin.constrain(probe), rtol=1e-4, atol=1e-6
+                site.constrain(probe), twin.constrain(probe), *_SAME_SUPPORT
             ):
                 raise ValueError(
                     f"The model does not match the guide: site {site.name!r} has another support "

@@ -11,8 +11,10 @@ from ..graph.coordinates.pushforward import Pushforward
 from ..linalg.gaussian import Gaussian
 from .layout import Site
 
-_MOST_DRAWS = 40_000
-_MOST_ELEMENTS = 40_000_000
+_LEAST_DRAWS, _MOST_DRAWS = 200, 40_000  # put the error of a mean at 0.07 and 0.005 SDs
+_MOST_NUMBERS = 40_000_000  # in those draws, which is 320 MB
+_MOST_COVARIANCES = 200_000_000  # 1.6 GB; more is a mistake that would exhaust the memory
+_NODES = 40  # of Gauss-Hermite quadrature, which reach 11 SDs, for the moments of a long tail
 
 #: A fitted Gaussian of the unconstrained latents, or its image in the model's own coordinates.
 GaussianLike = Gaussian | Pushforward
@@ -48,7 +50,7 @@ def site_moments(
         return draws.mean(0), draws.std(0)
     loc, sd = gaussian.loc[site.coordinates], gaussian.sd[site.coordinates]
     bend = np.asarray if site.is_real else bend
-    nodes, weights = np.polynomial.hermite_e.hermegauss(2 if site.is_real else 40)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(2 if site.is_real else _NODES)
     centre = site.constrain(loc)
     first, second = torch.zeros_like(centre), torch.zeros_like(centre)
     for node, weight in zip(nodes, weights / weights.sum()):
@@ -73,7 +75,7 @@ def site_covariance(
 
 
 def check_covariance_size(a: Site, b: Site) -> None:
-    if a.size * b.size > 5 * _MOST_ELEMENTS:
+    if a.size * b.size > _MOST_COVARIANCES:
         raise ValueError(
             f"The covariance of {a.name!r} and {b.name!r} has {a.size * b.size:,} entries. "
             "Use quantiles for marginal spreads, or compute the part you need from draws."
@@ -112,7 +114,7 @@ def _draws(
     if isinstance(gaussian, Pushforward) and not gaussian.is_normal(coordinates):
         free = gaussian.draws[:, coordinates]
     else:
-        count = int(np.clip(_MOST_ELEMENTS // len(coordinates), 200, _MOST_DRAWS))
+        count = int(np.clip(_MOST_NUMBERS // len(coordinates), _LEAST_DRAWS, _MOST_DRAWS))
         free = gaussian.sample(count // 2, np.random.default_rng(0), coordinates)
         free = np.concatenate([free, 2 * gaussian.loc[coordinates] - free])
     return by_site(free, sites, constrained)

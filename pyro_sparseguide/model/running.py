@@ -19,6 +19,8 @@ from ..upstream.of_pyro import store_leaf, stored_entries, subsamples_chosen_by,
 from .long_runs import paused_collection
 from .state.parameters import Isolation
 
+_DEEPEST = 6  # levels that are searched for tensors; a limit also ends a cycle
+
 
 @dataclass
 class Call:
@@ -137,7 +139,7 @@ def plate_nesting(trace: Any) -> int:
     return max((-frame.dim for frame in frames if frame.vectorized), default=0)
 
 
-def tensors_in(thing: Any, depth: int = 6) -> Iterator[torch.Tensor]:
+def tensors_in(thing: Any, depth: int = _DEEPEST) -> Iterator[torch.Tensor]:
     """The tensors that a distribution, a constraint or a collection of arguments holds."""
     if isinstance(thing, torch.Tensor):
         yield thing

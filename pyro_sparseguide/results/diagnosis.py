@@ -14,6 +14,7 @@ from ..sampling.driver.verdict import Cause, Doubt
 from .record import FitRecord
 
 _LOCAL_LEVEL = 0.9  # of a local site's elements; its worst one would be mostly noise
+_MOST_SHOWN = 12  # sites in a printed diagnosis, worst first
 _REFINE = "Call result.refine() for exact draws."
 _REMEDY = (
     "Call result.refine() for longer chains, or give those sites priors with lighter tails or "
@@ -39,7 +40,7 @@ class Diagnosis:
     advice: str
 
     def __repr__(self) -> str:
-        worst = self.table.sort_values("score", ascending=False).head(12)
+        worst = self.table.sort_values("score", ascending=False).head(_MOST_SHOWN)
         table = worst.to_string(float_format="{:.2f}".format, na_rep="")
         return f"{textwrap.fill(self.advice, 96)}\n{table}"
 

@@ -31,8 +31,9 @@ from .record import Correction, DrawsRecord, FitRecord, from_format_2
 from .storage import files
 from .targets import open_target
 
-_DIAGNOSIS_WORK = 8e8
-_REFINE_WORK = 8e9  # for one chain's gradients, within the limits that refine states
+#: Budgets in the units of ``Density.work``, each with the least and most gradients that it may buy.
+_DIAGNOSIS_WORK, _DIAGNOSIS_GRADIENTS = 8e8, (100, 2000)
+_REFINE_WORK, _REFINE_GRADIENTS = 8e9, (4000, 40_000)  # for each chain
 
 
 class FitResult(Posterior):
@@ -90,7 +91,7 @@ class FitResult(Posterior):
         def work() -> Diagnosis:
             with seeded(seed):
                 target = open_target(self._record, seed, self._ranks)
-                count = int(np.clip(_DIAGNOSIS_WORK // target.work, 100, 2000))
+                count = int(np.clip(_DIAGNOSIS_WORK // target.work, *_DIAGNOSIS_GRADIENTS))
                 return diagnose(self._record, measure_mismatch(target, count))
 
         return interruptible(work)
@@ -127,7 +128,7 @@ class FitResult(Posterior):
             with seeded(seed), progress(progress_bar, "refine", "gradients", "ESS", 0) as report:
                 target = open_target(self._record, seed, with_graph=True)
                 budget = max_gradients or int(
-                    np.clip(_REFINE_WORK // whitened_work(target), 4000, 40_000)
+                    np.clip(_REFINE_WORK // whitened_work(target), *_REFINE_GRADIENTS)
                 )
                 rough = self._record.correction and self._record.correction.draws
                 return refine(target, rough, num_chains, bar, budget, report)

@@ -23,7 +23,9 @@ from .scores import CrossValidation, Data
 from .stages import Scorer
 from .weights import Estimates, estimate
 
-_DRAWS = (256, 4000, 4e7)  # the least and the most draws, and their numbers
+_LEAST_DRAWS, _MOST_DRAWS = 256, 4000  # fewer show no tail of the weights
+_MOST_NUMBERS = 4e7  # in those draws, which is 320 MB
+_MOST_SHOWN = 5  # labels in a warning
 _TRIAL_DRAWS = 8  # at which masks that depend on latents are read
 
 
@@ -61,7 +63,9 @@ def cross_validate(
     """Also returns the warnings to give."""
     bound, caveats = fitted.bound, fitted.caveats
     bound.check_whole("cross-validate")
-    draws = fitted.draws(int(np.clip(_DRAWS[2] / bound.layout.dim, *_DRAWS[:2])), rng)
+    draws = fitted.draws(
+        int(np.clip(_MOST_NUMBERS / bound.layout.dim, _LEAST_DRAWS, _MOST_DRAWS)), rng
+    )
     observed, unread = bound.observations(draws[:: -(-len(draws) // _TRIAL_DRAWS)], sites)
     if not any(each.counted.any() for each in observed.values()):
         advice = describe_unread(unread, "sites") if unread else "Give a site data with obs=."
@@ -104,7 +108,9 @@ def cross_validate(
     scores = CrossValidation(found.value, labels, doubted, labels[sorted(refitted)].tolist(), data)
     notes = [describe_unread(unread, "sites")] if unread else []
     if doubtful := scores.doubtful:
-        shown = ", ".join(map(repr, doubtful[:5])) + ", ..." * (len(doubtful) > 5)
+        shown = ", ".join(map(repr, doubtful[:_MOST_SHOWN])) + ", ..." * (
+            len(doubtful) > _MOST_SHOWN
+        )
         notes.append(
             f"Cross-validation cannot vouch for {len(doubtful):,} of {len(labels):,} terms "
             f"({shown}), which are listed in doubtful and may be too high. "

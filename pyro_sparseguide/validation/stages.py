@@ -13,6 +13,7 @@ from .integration.marginal import Integrator
 from .likelihood import Likelihood
 from .weights import Estimates, estimate
 
+#: The blocks of the first round, and the ever larger ones for the sets that it leaves imprecise.
 _OWN, _NEAR = Reach(1 / 16, 0, False), Reach(1 / 16, 2, False)
 _WIDER = (_NEAR, Reach(1 / 128, 8, True), Reach(1 / 512, 32, True))
 _WANTED_ERROR = 0.04  # nats; a term with more is improved while that is cheap
@@ -25,7 +26,7 @@ _LEAST_CHUNK = 5e4  # terms that are copied at a time, or else a quarter of the 
 #: alone, which takes about a second, and a later round a quarter of it.
 _SPARE_WORK = 1.5e8
 _WORK_PER_TERM = 80_000  # that a round may add for what is in doubt, which keeps the time linear
-_PLAIN_WORK = 1e8
+_PLAIN_WORK = 1e8  # for plain reweighting, which takes more than the usual draws if that allows
 
 
 class _Round(NamedTuple):

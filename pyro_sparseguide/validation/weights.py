@@ -59,7 +59,7 @@ def estimate(log_weights: np.ndarray) -> Estimates:
 
 
 def _mean_excess(log_weights: np.ndarray) -> np.ndarray:
-    """Of each column's largest few over the next largest."""
+    """Of each column's largest few over the next largest. The tail is as long as in PSIS."""
     tail = int(min(len(log_weights) / 5, 3 * len(log_weights) ** 0.5)) + 1
     largest = np.partition(np.ascontiguousarray(log_weights.T), -tail - 1)[:, -tail - 1 :]
     return largest[:, 1:].mean(1) - largest[:, 0]

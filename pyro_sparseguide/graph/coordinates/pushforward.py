@@ -11,7 +11,8 @@ from ...linalg.inverse import selected_inverse
 from ...linalg.triangular import solve
 from .change import CoordinateChange
 
-_SIMULATED = (200, 10_000, 2e7)  # the least and most draws for what has no formula; their numbers
+_LEAST_DRAWS, _MOST_DRAWS = 200, 10_000  # put the error of a mean at 0.07 and 0.01 SDs
+_MOST_NUMBERS = 2e7  # in those draws, which are kept: 160 MB
 
 #: Gives that many draws of those coordinates.
 Sampler = Callable[[int, np.random.Generator, np.ndarray], np.ndarray]
@@ -35,7 +36,7 @@ class Pushforward:
     def draws(self) -> np.ndarray:
         """The same antithetic draws at every call, without touching the global random state."""
         q, rng = self._gaussian, np.random.default_rng(0)
-        count = int(np.clip(_SIMULATED[2] / q.dim, *_SIMULATED[:2]))
+        count = int(np.clip(_MOST_NUMBERS / q.dim, _LEAST_DRAWS, _MOST_DRAWS))
         return self._change.to_model(q.place_pairs(rng.standard_normal((count // 2, q.dim))))
 
     @cached_property

@@ -14,6 +14,7 @@ from .chains import Chains
 from .paths import ADDEND, FIRST, Paths
 
 _NEW, _OPEN, _DONE = range(3)
+_CODES = 2 * ADDEND  # above the code of any edge that can be undone
 
 
 class Rewritten(NamedTuple):
@@ -109,12 +110,12 @@ class _Writer:
         if not found:
             return
         nodes = np.sort(np.concatenate(found))
-        keys = (np.searchsorted(old.starts, nodes, "right") - 1) * 8 + paths.code[nodes]
+        keys = (np.searchsorted(old.starts, nodes, "right") - 1) * _CODES + paths.code[nodes]
         order = np.argsort(keys, kind="stable")
         keys, firsts = np.unique(keys[order], return_index=True)
         for key, some in zip(keys.tolist(), np.split(nodes[order], firsts[1:])):
             self._pieces[paths.before[some]] = len(old.ops) + len(self._reversed)
-            self._reversed.append((old.ops[key // 8], key % 8, some))
+            self._reversed.append((old.ops[key // _CODES], key % _CODES, some))
 
     def _owners(self, operands: tuple) -> list[int]:
         found: list[int] = []

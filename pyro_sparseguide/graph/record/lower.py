@@ -15,7 +15,7 @@ from ..rules.foreign import Foreign, pattern, real_size
 from ..rules.fourier import of_complex
 from ..rules.matrices import MATRICES
 from ..rules.moves import MOVES, VIEWS, move
-from ..rules.pointwise import LOGICAL, ROUGH, SMOOTH, fit, truncate, truth
+from ..rules.pointwise import LOGICAL, PLAIN_SOFTPLUS, ROUGH, SMOOTH, fit, truncate, truth
 from ..rules.reductions import ROUGH_REDUCTIONS, SMOOTH_REDUCTIONS
 from ..tape import ID, Tape, compact, numbers, spread, varies
 from .nodes import Graph, Node, argument, is_pointwise, op_name, substitute, unbroadcast
@@ -224,7 +224,7 @@ def _is_complex(node: Node) -> bool:
 def _may_kink(node: Node) -> bool:
     name = op_name(node.op)
     if name == "softplus":
-        return argument(node, 2, "threshold", 20) < 20
+        return argument(node, 2, "threshold", PLAIN_SOFTPLUS) < PLAIN_SOFTPLUS
     if name in ("where", "masked_fill"):  # a mask that varies is no real number, and shows itself
         return False
     if name == "eq" and node.args[0] is node.args[1]:

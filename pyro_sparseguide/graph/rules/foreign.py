@@ -24,7 +24,7 @@ _BATCHED = {
 }
 _ELEMENTWISE = {"elu", "gelu", "binary_cross_entropy", "binary_cross_entropy_with_logits"}
 _PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm", "linalg_solve_triangular"}
-_SHORT_CONSTANT = 64
+_SHORT_CONSTANT = 64  # elements; a longer constant is not copied onto the tape for each call
 _FAILURES = (RuntimeError, IndexError, ValueError)  # what torch raises at a nan or a bad index
 
 

@@ -20,9 +20,9 @@ _MOST_TERMS = 1 << 21  # of a product of two matrices; each term costs the tape 
 _MOST_CHAINED = 1 << 24  # and of a dense matrix with a vector, which the tape would copy thrice
 _LEAST_FOR_BLAS = 400  # rows and columns of a constant matrix; fewer do not repay the call
 _SHORT_CHAIN = 8  # a longer chain of sums is disguised as one, or each link's set would be stored
-_LARGEST_TRIANGLE = 48
+_LARGEST_TRIANGLE = 48  # rows; the operations of a factor or a solve grow with their square
 _LARGEST_PIVOTED = 8  # every possible exchange of rows is an operation
-_MOST_TAPS = 256
+_MOST_TAPS = 256  # of a convolution, each of which is an operation over the whole signal
 _ROUNDING = 1e-12  # a factor computed from a sparse precision has this in place of its zeros
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from ..tape import Tape, core, spread, varies
 
 _LARGEST_PRODUCT = 8  # a whole power up to this is a product, which is right for any sign and zero
-_PLAIN_SOFTPLUS = 20  # from torch's default threshold on, the step that it makes is below 3e-9
+PLAIN_SOFTPLUS = 20  # from torch's default threshold on, the step that it makes is below 3e-9
 
 
 def _not(t: Tape, x: Any) -> Any:
@@ -94,7 +94,7 @@ def _times_log(function: str, t: Tape, x: Any, y: Any) -> Any:
 def _softplus(t: Tape, x: Any, beta: float = 1.0, threshold: float = 20.0) -> Any:
     scaled = t.mul(x, beta)
     smooth = t.mul(t.apply("softplus", scaled), 1 / beta)
-    if threshold >= _PLAIN_SOFTPLUS:
+    if threshold >= PLAIN_SOFTPLUS:
         return smooth
     return t.select(t.apply("less", threshold, scaled), x, smooth)
 

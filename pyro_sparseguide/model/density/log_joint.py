@@ -38,6 +38,12 @@ from .unused import constrain_site, masked_latents
 
 FAILURES = (ValueError, OverflowError, torch.linalg.LinAlgError)  # of a point, not of the model
 _MANY_SITES = 200  # a run of more takes as long as many steps of a fit, so checks make few
+_TRIES, _TRIES_IF_LONG = 90, 12  # for a finite start, each a run with its gradient
+#: How far the probe is from the start, whose zeros and ties would hide terms and links. The nearer
+#: ones serve where the density is not moderate further out.
+_JITTERS = (1e-1, 1e-3, 1e-6, 0.0)
+_ANSWER_JITTER = 1e-3  # the same at a fit's answer, which may be narrow
+_MODERATE = 1e12  # nats; a larger density's rounding would hide a replay's error
 
 
 class ScoredRun(NamedTuple):
@@ -213,7 +219,7 @@ class LogJoint:
         """Start afresh from where a fit has arrived."""
         self.visited.append(self.probe)
         self.start = start
-        self.expect(self.jitter(1e-3))
+        self.expect(self.jitter(_ANSWER_JITTER))
 
     def expect(self, point: np.ndarray) -> None:
         """Note what the model gives now, for later runs to be compared with."""
@@ -257,7 +263,7 @@ class LogJoint:
         free = np.zeros(len(self.start), bool)
         for latent in self.layout:
             free[latent.coordinates] = latent.name not in prototype.pinned
-        tries, logarithms = 12 if self.is_long else 90, self.layout.logarithms()
+        tries, logarithms = _TRIES_IF_LONG if self.is_long else _TRIES, self.layout.logarithms()
         other = other_start(self.repeatable, self.start, free, logarithms, tries)
         if other is not None:
             self.start = other
@@ -270,7 +276,7 @@ class LogJoint:
 
     def _inspect(self) -> tuple[ScoredRun, bool]:
         """Look the model over near the start. Says whether it is finite there."""
-        for scale in (1e-1, 1e-3, 1e-6, 0.0):
+        for scale in _JITTERS:
             point = self.jitter(scale)
             with self.at(point) as flat:
                 for value in self.held.values():
@@ -288,7 +294,7 @@ class LogJoint:
                 self.check_sites(run.trace)
                 for site in self.layout:
                     check_fixed_support(run.trace.nodes[site.name], site.support)
-                if not run.value.abs() < 1e12 and scale:
+                if not run.value.abs() < _MODERATE and scale:
                     continue
                 try:
                     gradient = self.gradient(run.value, flat)

@@ -25,7 +25,7 @@ from ..layout import Layout
 from ..long_runs import check_operations, paused_collection
 from .log_joint import LogJoint
 
-_BRANCH_POINTS = 12  # points near the start at which a model's branches are explored
+_BRANCH_JITTERS = (0.5, 1.0, 2.0, 4.0) * 3  # of the points at which a model's branches are explored
 _LONG_TRACE = 10_000  # operations, which take about a second
 _MOST_WAYS = 8  # if these take more ways than this, later points would seldom find their tape
 
@@ -143,7 +143,7 @@ class TracedModel:
         return partial(find_interactions, self._compiled.tapes[0], self.joint.layout.dim, limit)
 
     def _far_points(self) -> np.ndarray:
-        return np.stack([self.joint.jitter(0.5 * 2 ** (k % 4)) for k in range(_BRANCH_POINTS)])
+        return np.stack([self.joint.jitter(scale) for scale in _BRANCH_JITTERS])
 
     def _retrace(self, point: np.ndarray) -> Lowered | None:
         if np.isnan(self.joint.evaluate(point, False)[0]):  # this also checks the model's sites

@@ -22,6 +22,7 @@ Tensors = dict[str, torch.Tensor]
 
 _ELEMENTS = 2**21  # in a batch's results and largest value; more leaves the cache and gains nothing
 _TRIAL = 2  # draws in the first batch, which measures the model
+_MANY_SITES = 64  # each so many add another batch's worth, since small sites are all overhead
 _MOST_PATHS = 12  # ways through a model's branches, each a run of the batch, before it is given up
 _EMPTY, _BUFFERS, _ALL = range(3)  # results of _FRESH; of _FILLED too; of any operation
 _FRESH = {"empty", "empty_like", "new_empty", "new"}
@@ -98,7 +99,7 @@ class _Sweep:
         if not self._measured:
             kept = sum(value[0].numel() for value in (*draws.values(), *results.values()))
             self.size, self._measured = max(_ELEMENTS // (kept + mode.largest), 1), True
-            self.size *= 1 + len(results) // 64  # many small sites are all overhead
+            self.size *= 1 + len(results) // _MANY_SITES
         return results
 
 

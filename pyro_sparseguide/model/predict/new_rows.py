@@ -25,6 +25,7 @@ from ..running import Substitute, sample_sites
 #: What ``obs_mask`` appends to a site's name, for its missing values and for the others.
 IMPUTED, SEEN = "_unobserved", "_observed"
 _NUDGE = 0.1  # of an unconstrained coordinate; at zero, a covariate could change unseen
+_SAME_TERMS = 1e-5, 1e-6  # relative and absolute; float32's rounding changes a term by less
 
 Sites = dict[str, dict[str, Any]]
 
@@ -185,7 +186,7 @@ def _differ(terms: torch.Tensor, old: dict[str, Any]) -> bool:
     if before.shape != terms.shape:
         return True
     counted = (before * terms).nan_to_num() != 0
-    return not torch.allclose(terms[counted], before[counted], 1e-5, 1e-6)
+    return not torch.allclose(terms[counted], before[counted], *_SAME_TERMS)
 
 
 def _is_unmasked(old: dict[str, Any], new: dict[str, Any]) -> bool:

@@ -16,6 +16,7 @@ from ...seeds import seeded
 from ...upstream.of_pyro import private_store
 
 DTYPES = {str(t): t for t in (torch.float32, torch.float64, torch.int64, torch.int32, torch.bool)}
+_MOST_ITEMS = 100  # a longer list is the data themselves, which a file must not hold
 
 
 def outline_of(value: Any) -> Any:
@@ -28,7 +29,7 @@ def outline_of(value: Any) -> Any:
         return outline_of(value.item())
     if type(value) is float:
         return ["plain", 1.0]
-    if type(value) in (list, tuple, dict) and len(value) <= 100:
+    if type(value) in (list, tuple, dict) and len(value) <= _MOST_ITEMS:
         items = [outline_of(item) for item in (value.items() if type(value) is dict else value)]
         return [type(value).__name__, items] if all(items) else None
     return None

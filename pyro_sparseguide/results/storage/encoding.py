@@ -25,6 +25,8 @@ from .arguments import DTYPES, outline_of
 from .supports import decode_support, encode_support
 
 FORMAT, VERSION = "pyro_sparseguide.fit", 3
+_ROUND_TRIP = 1e-3  # by which a sound change of coordinates may miss, after a long recursion
+_ROUNDING = 1e-6  # by which sound weights may miss a sum of one
 
 Contents = dict[str, Any]
 
@@ -139,7 +141,7 @@ def _decode_layout(contents: Contents) -> Layout:
 def _decode_change(contents: list[Contents], dim: int) -> CoordinateChange:
     change = CoordinateChange.decode(contents, dim)
     point = np.random.default_rng(0).normal(0, 0.1, dim)
-    if not np.allclose(change.to_model(change.from_model(point)), point, 0, 1e-3):
+    if not np.allclose(change.to_model(change.from_model(point)), point, 0, _ROUND_TRIP):
         raise ValueError("its change of coordinates is not one-to-one")
     return change
 
@@ -181,7 +183,7 @@ def _decode_correction(contents: Contents, pattern: Pattern) -> Corrected:
         weights = _array(draws["weights"], count)
         if len(coordinates) != width or (np.diff(coordinates) <= 0).any():
             raise ValueError("its draws are not of its sites")
-        if (weights < 0).any() or abs(weights.sum() - 1) > 1e-6:
+        if (weights < 0).any() or abs(weights.sum() - 1) > _ROUNDING:
             raise ValueError("its weights are not probabilities")
         if rest:
             skewness = _array(rest["skewness"], pattern.dim) if "skewness" in rest else None

@@ -16,6 +16,7 @@ from ..likelihood import Likelihood
 
 _MOST_LINKS = 4e7  # between terms and latents; a model with more is too dense to have blocks
 _LARGEST = 256  # latents in a block, whose precision is dense
+_MOSTLY = 0.5  # of a global's observations; a set with fewer does not place it
 
 
 class Reach(NamedTuple):
@@ -68,7 +69,7 @@ class Blocks:
     def choose(self, sets: np.ndarray, reach: Reach) -> sp.csr_array:
         """A row for each of these sets, with ones at its block."""
         free = ~self._is_global | self._is_real & reach.globals
-        least = np.where(free, reach.share, 0.5)
+        least = np.where(free, reach.share, _MOSTLY)
         blocks = _largest(_scaled(self._own[sets] @ self._members, self._rows), least)
         for _ in range(reach.steps):
             blocks = _largest(blocks @ self._neighbours + 2 * blocks, np.where(free, least, 2))

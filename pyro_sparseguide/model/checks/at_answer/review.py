@@ -16,7 +16,7 @@ from .validity import describe_invalid
 from .walls import find_wall
 
 _RUNAWAY = 1e12  # an SD that only an improper fit reaches, and at which all is rounding
-_FEW_DRAWS = 6  # for a model that is dear to run
+_DRAWS, _FEW_DRAWS = 32, 6  # the latter for a model that is dear to run
 _MANY_ELEMENTS = 3e6  # of work in a run, beyond which a run costs as much as a step of the fit
 
 
@@ -35,7 +35,7 @@ class Findings(NamedTuple):
 
 def draws_wanted(traced: TracedModel, work: int) -> int:
     """:param work: that of one evaluation, on all ranks together."""
-    return _FEW_DRAWS if traced.joint.is_long or work > _MANY_ELEMENTS else 32
+    return _FEW_DRAWS if traced.joint.is_long or work > _MANY_ELEMENTS else _DRAWS
 
 
 def review(traced: TracedModel, draws: np.ndarray) -> Findings:

@@ -19,6 +19,8 @@ _CONFIRMATIONS = 4  # further cuts of what looks like a jump; a square root's er
 _KEPT_BY_A_JUMP = 0.2  # not all of it, as the piece may have held several jumps
 _MATTERS = 0.1  # nats over the whole line; less moves the answer by a few hundredths of an SD
 _LEAST_JUMP = 1e-4  # nats; less may be the rounding of an ill-conditioned model
+_ONE_PIECE = 0.9  # of the error, which a jump puts in one piece and noise spreads over all
+_ROUNDING = 1e-13  # of a value's size: a few hundred times float64's last digit
 
 #: Operations whose results are real numbers, yet move only in steps.
 _STEPS = {"floor", "ceil", "round", "trunc", "sign", "sgn", "floor_divide", "heaviside"}
@@ -71,7 +73,7 @@ def find_flaw(
         if sizes.sum() < _MATTERS / _PIECES**depth + rounding:
             return None
     steady = np.ptp(errors) < sizes.max() / 2
-    if not steady and sizes.max() < max(_LEAST_JUMP, 0.9 * sizes.sum()):
+    if not steady and sizes.max() < max(_LEAST_JUMP, _ONE_PIECE * sizes.sum()):
         return None  # noise
     # That of a cusp fades, if slowly, and so does that of a stretch which is merely steep.
     piece, least = (start, end), _KEPT_BY_A_JUMP * sizes.max()
@@ -99,7 +101,7 @@ def _cut(
     simpson = (slopes[:-2:2] + 4 * slopes[1::2] + slopes[2::2]) / 3
     errors = np.nan_to_num(values[2::2] - values[:-2:2] - simpson, posinf=0.0, neginf=0.0)
     first = start + 2 * np.abs(errors).argmax() * step
-    return errors, 1e-13 * sizes[np.isfinite(sizes)].max(initial=0), (first, first + 2 * step)
+    return errors, _ROUNDING * sizes[np.isfinite(sizes)].max(initial=0), (first, first + 2 * step)
 
 
 def _blame(

@@ -13,6 +13,8 @@ from ...density.terms import is_data, site_log_prob
 from ...running import sample_sites
 from ..at_start.values import describe_outside, describe_parameters
 
+_LONGEST_QUOTE = 300  # characters of Pyro's error, which may go on to print whole tensors
+
 
 def describe_invalid(joint: LogJoint, point: np.ndarray) -> str:
     """As :func:`explain_refusal`, at a point and in the model's own dtypes."""
@@ -32,7 +34,7 @@ def explain_refusal(run: Callable[..., Any]) -> str:
         run(True, passed)
         return ""
     except FAILURES as error:
-        complaint = " ".join(str(error).split(", but found")[0].split())[:300]
+        complaint = " ".join(str(error).split(", but found")[0].split())[:_LONGEST_QUOTE]
     try:
         sites = list(sample_sites(run(False)))
     except FAILURES:

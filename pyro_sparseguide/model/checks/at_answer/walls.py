@@ -8,6 +8,7 @@ from ....graph.density import Density
 
 _REACHES = np.array([0.0, 2, 4, 8, 16, 32, 64, 256])  # SDs at which a wall is looked for
 _STILL_HIGH = 1.0  # nats below the centre; a wall where the density is lower cuts off little
+_DRAWS_PER_SITE = 6  # so that the search costs in proportion to the review that it is part of
 
 
 def find_wall(
@@ -22,7 +23,7 @@ def find_wall(
     pull = np.nan_to_num(density.gradient(draws)).mean(0) * sd
     ends = np.cumsum([0] + [size for _, size in names])
     picks = [a + np.abs(pull[a:b]).argmax() for a, b in zip(ends, ends[1:]) if b > a]
-    for k in sorted(picks, key=lambda k: -abs(pull[k]))[: 1 + len(draws) // 6]:
+    for k in sorted(picks, key=lambda k: -abs(pull[k]))[: 1 + len(draws) // _DRAWS_PER_SITE]:
         steps, floor = _REACHES, None
         for _ in range(2):
             points = np.tile(centre, (len(steps), 1))

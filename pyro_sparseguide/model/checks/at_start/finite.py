@@ -12,6 +12,7 @@ from ...running import tensors_in
 from .values import count, describe_outside, describe_parameters, has_finite_terms
 
 _ENOUGH = 8  # finite starts to choose among: the first may lie at the very edge of the finite
+_DOUBLINGS = 8  # of the reach over all the tries, from 2 to 512 in unconstrained space
 
 
 def other_start(
@@ -26,7 +27,7 @@ def other_start(
     """
     rng, found = np.random.default_rng(0), []
     for k in range(tries):
-        reach, move = 2.0 ** (1 + 8 * k / tries), np.zeros(len(first))
+        reach, move = 2.0 ** (1 + _DOUBLINGS * k / tries), np.zeros(len(first))
         if k % 3:  # signs in common suit a bound that every element of a site must clear
             move += reach * rng.uniform(-1, 1, len(first) if k % 3 == 1 else 1)
         move[logarithms] = 2 * np.log(reach) * (rng.uniform(-1, 1, len(logarithms)) if k % 3 else 1)

@@ -11,6 +11,8 @@ from torch.distributions.constraints import Constraint
 
 from ...density.terms import support_of, unwrap
 
+_FLOAT32 = 1e-6  # relative; rounding to float32 moves a bound by less
+
 ONE_DTYPE = (
     "Pyro cannot run it either. Give both operands one dtype: convert the data with .float(), or "
     "call torch.set_default_dtype(torch.float64) first."
@@ -99,4 +101,4 @@ def _bounds(support: Any) -> Iterator[torch.Tensor]:
 def _is_same(now: torch.Tensor, before: torch.Tensor) -> bool:
     """Constant and equal, but for one of them being rounded to float32."""
     alike = not now.requires_grad and now.shape == before.shape
-    return alike and torch.allclose(now, before, rtol=1e-6, atol=0)
+    return alike and torch.allclose(now, before, rtol=_FLOAT32, atol=0)

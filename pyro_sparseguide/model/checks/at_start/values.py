@@ -18,6 +18,7 @@ from ...running import tensors_in
 from .shapes import check_shape
 
 _HINTS = {"probs": " If they are log odds, pass them as logits=."}
+_LONGEST_SUPPORT = 100  # characters; a longer one prints tensors of bounds, and is only named
 
 
 def describe_parameters(site: dict[str, Any]) -> str | None:
@@ -122,7 +123,7 @@ def count(bad: torch.Tensor, noun: str) -> str:
 
 def _brief(support: Any) -> str:
     text = " ".join(str(support).split())
-    return text if len(text) < 100 else text.split("(")[0]
+    return text if len(text) < _LONGEST_SUPPORT else text.split("(")[0]
 
 
 def _invalid_parameters(fn: Any) -> Iterator[tuple[Any, str, Any, torch.Tensor]]:

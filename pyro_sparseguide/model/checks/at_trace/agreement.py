@@ -13,6 +13,9 @@ from ...density.log_joint import LogJoint, Reference
 _CLOSE = 1e-6  # nats, or the share of one slope, by which two orders of arithmetic may differ
 _CLOSE_IF_ROUNDED = 1e-3  # the same, for a model that rounds its latents to float32
 _NOISES = 30  # times the rounding noise that nudged runs show, so that it is never exceeded
+_NUDGE, _NUDGE_IF_ROUNDED = 1e-10, 1e-4  # changes the last digits, and is too short to curve
+_LEAST_NOISE = 1e-14  # relative; nudged runs can agree to the last digit by luck
+_REPEATS = 1e-12  # relative; two runs at one point may still add their terms in another order
 
 
 def agrees(
@@ -30,19 +33,19 @@ def agrees(
     if not _repeats(joint, expected):
         return False
     # An ill-conditioned model is noisier than that. Second differences over tiny steps show it.
-    step, rng = 1e-4 if joint.rounded else 1e-10, np.random.default_rng(0)
+    step, rng = _NUDGE_IF_ROUNDED if joint.rounded else _NUDGE, np.random.default_rng(0)
     for _ in range(2):
         nudge = step * (1 + np.abs(expected.point)) * rng.standard_normal(len(expected.point))
         sides = (joint.repeatable(expected.point + k * nudge, len(wanted) > 1) for k in (1, -1))
         both = sum(np.append(v, g if len(wanted) > 1 else []) for v, g in sides)
-        noise = np.fmax(np.abs(both - 2 * wanted), 1e-14 * np.abs(wanted))
+        noise = np.fmax(np.abs(both - 2 * wanted), _LEAST_NOISE * np.abs(wanted))
         allowed = np.fmax(allowed, _NOISES * noise)
     return bool(np.all(error <= allowed))
 
 
 def _repeats(joint: LogJoint, expected: Reference) -> bool:
     again = joint.repeatable(expected.point, False)[0]
-    return abs(again - expected.value) <= _CLOSE + 1e-12 * abs(expected.value)
+    return abs(again - expected.value) <= _CLOSE + _REPEATS * abs(expected.value)
 
 
 def check_unchanged(joint: LogJoint) -> None:

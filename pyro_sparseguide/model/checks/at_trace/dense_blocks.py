@@ -7,6 +7,7 @@ from ...density.log_joint import LogJoint
 from ...density.terms import history
 
 _MOST_SITES = 40  # that are tried, last first; each costs two backward passes
+_COUPLED_SHARE = 0.25  # of the block, in one row of a site's Hessian; a sparse site's has a few
 #: Parts of the names of autograd's nodes, the more telling first, with the advice that they earn.
 _CAUSES = {
     ("Cumsum", "Cumprod"): (
@@ -51,7 +52,7 @@ def explain_block(joint: LogJoint | None, block: np.ndarray) -> str:
                 (row,) = torch.autograd.grad(slope @ direction, flat, retain_graph=True)
             except RuntimeError:  # the term is constant, linear or not twice differentiable
                 continue
-            if row[block].count_nonzero() > len(block) / 4:
+            if row[block].count_nonzero() > _COUPLED_SHARE * len(block):
                 kinds = {node.name() for node in history(term)}
                 cause = next(text for parts, text in _CAUSES.items() if _mentions(kinds, parts))
                 return f"It is in the terms of site {name!r}, and looks like {cause}"

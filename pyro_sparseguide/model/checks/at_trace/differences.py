@@ -10,13 +10,20 @@ from ...density.log_joint import FAILURES, LogJoint
 
 _LOST_SHARE = 0.2  # of one term's change, that its gradient misses; approximate gradients pass
 _MOST_SITES = 50  # whose slopes are checked one by one; more are checked in as many groups
+_GROUPS_IF_LONG = 4  # each costs several runs, which a long loop makes dear
+#: For a model in float64, and for one that rounds to float32: steps whose differences stand clear
+#: of the rounding, and the relative size of that.
+_STEPS, _STEPS_IF_ROUNDED = (1e-4, 1e-5, 1e-6), (1e-2, 3e-3, 1e-3)
+_ROUNDING, _ROUNDING_IF_ROUNDED = 1e-11, 1e-5
+_CLEAR = 10  # times its noise, below which a term's change hardly counts
+_RANDOM = 1e3  # times what two runs at one point differ by, so that a random term never counts
 
 
 def check_slopes(joint: LogJoint, point: np.ndarray) -> None:
     """Compare an untraced model's gradient with differences, for each latent site and each term."""
     names, rng = joint.names(), np.random.default_rng(0)
     ends = np.cumsum([0] + [size for _, size in names])
-    steps = (1e-2, 3e-3, 1e-3) if joint.rounded else (1e-4, 1e-5, 1e-6)
+    steps = _STEPS_IF_ROUNDED if joint.rounded else _STEPS
 
     def culprit(group: np.ndarray) -> str:
         """A term's site, if its slope is wrong at every step; a kink or a jump spoils only some."""
@@ -28,7 +35,7 @@ def check_slopes(joint: LogJoint, point: np.ndarray) -> None:
                 break
         return found
 
-    parts = 4 if joint.is_long else _MOST_SITES
+    parts = _GROUPS_IF_LONG if joint.is_long else _MOST_SITES
     pending = np.array_split(np.arange(len(names)), min(len(names), parts))
     while pending:
         group = pending.pop(0)
@@ -56,10 +63,10 @@ def _wrong_term(joint: LogJoint, point: np.ndarray, move: np.ndarray, rng: Any) 
             if not above.shape == below.shape == again.shape == values.shape:
                 return ""
             centre, rise = values.detach(), (above - below) / 2
-            noise = (1e-5 if joint.rounded else 1e-11) * (1 + centre.abs())
-            noise += (above + below - 2 * centre).abs() + 1e3 * (again - centre).abs()
+            noise = (_ROUNDING_IF_ROUNDED if joint.rounded else _ROUNDING) * (1 + centre.abs())
+            noise += (above + below - 2 * centre).abs() + _RANDOM * (again - centre).abs()
             signs = torch.from_numpy(rng.choice([-1.0, 1.0], len(rise)))
-            weights = (signs / (rise.abs() + 10 * noise)).nan_to_num(0.0)
+            weights = (signs / (rise.abs() + _CLEAR * noise)).nan_to_num(0.0)
 
             def miss(first: int, last: int) -> float:
                 w = weights[first:last]
