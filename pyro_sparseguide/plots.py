@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 try:
     import matplotlib.pyplot as plt
@@ -82,7 +83,7 @@ def differences(scores: Mapping[str, CrossValidation]) -> Figure:
     for axes, (name, cv) in zip(panels[:, 0], others):
         gaps, numeric = cv.pointwise - best.pointwise, cv.labels.dtype.kind in "iufM"
         places = cv.labels if numeric else np.arange(len(gaps))
-        doubted = cv.is_doubtful | best.is_doubtful
+        doubted = _is_doubtful(cv) | _is_doubtful(best)
         axes.axhline(0, color=_EXACT, linewidth=0.8)
         axes.plot(places[~doubted], gaps[~doubted], ".", rasterized=len(gaps) > _PIXELS)
         if doubted.any():
@@ -188,6 +189,10 @@ def _density(source: Approximation, site: Site, count: int) -> tuple[np.ndarray,
         x = np.where(x[0] < x[-1], savgol_filter(x, count // 3 | 1, 3, axis=0), x)
     with np.errstate(divide="ignore"):
         return (x[1:] + x[:-1]) / 2, np.diff(levels)[:, None] / np.diff(x, axis=0)
+
+
+def _is_doubtful(cv: CrossValidation) -> np.ndarray:
+    return pd.Series(cv.labels).isin(cv.doubtful).to_numpy()
 
 
 def _by_site(draws: Any) -> dict[str, np.ndarray]:

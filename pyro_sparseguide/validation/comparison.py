@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import AccuracyWarning
-from .scores import CrossValidation, Data, error_of_sum
+from .scores import CrossValidation, Data, data_of, error_of_sum
 
 _ROUNDING = 1e-6  # the same data in float32 and in float64 differ by less
 
@@ -53,9 +53,9 @@ def rank(scores: Mapping[str, CrossValidation]) -> dict[str, CrossValidation]:
             )
     if len(scores) < 2:
         raise ValueError(f"A comparison needs at least two models, but got {len(scores)}.")
-    first = max(scores, key=lambda name: np.isfinite(scores[name].data.digest).sum())
+    first = max(scores, key=lambda name: np.isfinite(data_of(scores[name]).digest).sum())
     for name, cv in scores.items():
-        if why := _difference(scores[first].data, cv.data):
+        if why := _difference(data_of(scores[first]), data_of(cv)):
             raise ValueError(
                 f"{first!r} and {name!r} were not scored on the same data: {why}. Cross-validate "
                 "both on the same observations, in the same order and units, with the same groups."

@@ -5,6 +5,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 import torch
 
@@ -105,7 +106,9 @@ def cross_validate(
                     refitted.append(k)
                 advance(1, found)
     doubted = found.doubtful | bool(caveats.distrust)
-    scores = CrossValidation(found.value, labels, doubted, labels[sorted(refitted)].tolist(), data)
+    named = pd.Series(labels)  # NumPy would list some dates as integers
+    lists = named[doubted].tolist(), named[sorted(refitted)].tolist()
+    scores = CrossValidation(found.value, labels, *lists, data)
     notes = [describe_unread(unread, "sites")] if unread else []
     if doubtful := scores.doubtful:
         shown = ", ".join(map(repr, doubtful[:_MOST_SHOWN])) + ", ..." * (

@@ -1,6 +1,6 @@
 """What ``cross_validate`` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,16 +24,11 @@ class CrossValidation:
     pointwise: np.ndarray
     #: The sorted label of each set. Without groups, each observation's flat index in the data.
     labels: np.ndarray
-    #: A mask of the terms that could not be vouched for. They tend to be too high.
-    is_doubtful: np.ndarray
+    #: The labels of the terms that could not be vouched for. They tend to be too high.
+    doubtful: list[Any]
     #: The labels of the terms for which the model was fitted again.
     refitted: list[Any]
-    data: Data = field(repr=False)
-
-    @property
-    def doubtful(self) -> list[Any]:
-        """The labels of the terms that could not be vouched for."""
-        return self.labels[self.is_doubtful].tolist()
+    _data: Data
 
     @property
     def elpd(self) -> float:
@@ -46,12 +41,16 @@ class CrossValidation:
         return error_of_sum(self.pointwise)
 
     def __repr__(self) -> str:
-        count, rows = len(self.pointwise), len(self.data.codes)
+        count, rows = len(self.pointwise), len(self._data.codes)
         sets = f"{count:,} groups of " * (count < rows) + f"{rows:,} observations"
         return (
             f"elpd {self.elpd:,.1f} (SE {self.se:,.1f}), leaving out each of {sets}. "
             f"{len(self.refitted):,} refitted, {len(self.doubtful):,} doubtful."
         )
+
+
+def data_of(cv: CrossValidation) -> Data:
+    return cv._data  # noqa: SLF001 - the one way in
 
 
 def error_of_sum(terms: np.ndarray) -> float:

@@ -126,7 +126,7 @@ def test_terms_that_no_small_block_frees_are_right_or_doubted(seed):
     with pytest.warns(AccuracyWarning, match="cannot vouch"):
         cv = fit(model, seed=seed).cross_validate(seed=seed, max_refits=2)
     exact = gaussian_scores(1.09 * np.eye(120) - 1 / 120, (y - y.mean()).numpy(), np.arange(120))
-    assert np.abs(cv.pointwise - exact)[~cv.is_doubtful].max() < 0.3
+    assert np.delete(np.abs(cv.pointwise - exact), cv.doubtful).max() < 0.3
 
 
 def outlier(branching=False):

@@ -88,6 +88,24 @@ def test_an_unchecked_gaussian_is_doubted_as_a_whole(result):
         assert compare({"rough": cv, "sound": result.cross_validate()}).doubtful["rough"] == 24
 
 
+@pytest.mark.parametrize(
+    "groups",
+    [pd.Series(CODES.astype("datetime64[D]").astype("datetime64[ns]")), [(k, 0) for k in CODES]],
+    ids=["dates", "pairs"],
+)
+def test_doubtful_terms_are_listed_and_marked_by_the_users_labels(result, groups):
+    with pytest.warns(AccuracyWarning, match="6 of 6 terms"):
+        cv = fit(line, (Y,), correct=False).cross_validate(groups)
+    assert cv.doubtful == list(groups)[:6]
+    figure = plots.differences({"rough": cv, "sound": result.cross_validate(groups)})
+    assert [len(each.get_xdata()) for each in figure.axes[0].lines[1:]] == [0, 6]
+
+
+def test_a_score_has_no_public_member_but_the_documented_ones(result):
+    members = {name for name in dir(result.cross_validate()) if not name.startswith("_")}
+    assert members == {"elpd", "se", "pointwise", "labels", "doubtful", "refitted"}
+
+
 def test_learned_parameters_are_reported():
     def model():
         scale = pyro.param("spread", torch.tensor(1.0), dist.constraints.positive)
