@@ -8,8 +8,8 @@ from pyro.infer import MCMC, NUTS
 from pyro.infer.mcmc.util import initialize_model
 
 from pyro_sparseguide import fit
-from tests.model.test_density import traced
-from tests.model.tutorials import MODELS
+from tests.model.density.test_density import traced
+from tests.model.density.tutorials import MODELS
 
 
 @pytest.mark.parametrize("name", MODELS)

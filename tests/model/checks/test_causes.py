@@ -13,7 +13,7 @@ from pyro import poutine
 
 from pyro_sparseguide import AutoSparseGaussian, fit
 from pyro_sparseguide.errors import ConvergenceWarning, StructureWarning
-from tests.model.test_guards import normal, observe
+from tests.model.checks.test_guards import normal, observe
 
 X = torch.linspace(-2, 2, 60, dtype=torch.float64)
 INVALID = {

@@ -12,7 +12,7 @@ import torch
 
 from tests.graph.test_random_sums import trace
 
-PAGE = Path(__file__).parents[2] / "docs" / "sparse-models.md"
+PAGE = Path(__file__).parents[3] / "docs" / "sparse-models.md"
 
 
 def test_the_recipe_against_the_dense_definition():
