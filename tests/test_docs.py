@@ -10,7 +10,7 @@ import pytest
 matplotlib.use("agg")
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(page):
@@ -35,6 +35,18 @@ def test_links_lead_somewhere():
                 titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
                 slugs = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
                 assert anchor in slugs, (page.name, path, anchor)
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\]\((docs/[^)#]*)", PAGES[0].read_text()))
+    assert listed == {page.relative_to(ROOT).as_posix() for page in PAGES[1:]}
+
+
+def test_named_files_and_folders_exist():
+    bases = [ROOT, ROOT / "examples", ROOT / "pyro_sparseguide"]
+    for page in PAGES:
+        for path in re.findall(r"`(\w+/[\w/.]*|[a-z]\w*\.py)`", page.read_text()):
+            assert any((base / path).exists() for base in bases), (page.name, path)
 
 
 def test_troubleshooting_quotes_real_messages():

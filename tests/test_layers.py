@@ -1,4 +1,4 @@
-"""Each layer imports only from those before it, as docs/architecture.md says."""
+"""Each layer imports only from those before it, as docs/contributing/architecture.md says."""
 
 import ast
 from pathlib import Path

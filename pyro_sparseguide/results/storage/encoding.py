@@ -1,6 +1,6 @@
 """Fits and draws as dictionaries of tensors, numbers and strings.
 
-docs/saving.md describes the format. Every later release must open every earlier format.
+docs/contributing/file-format.md describes them. Every release must open every earlier format.
 """
 
 from collections.abc import Callable
