@@ -1,4 +1,11 @@
-"""The default answer of ``fit`` against long NUTS runs: the worst of ten seeds, for every model."""
+"""The default answer of ``fit`` against long NUTS runs: the worst of ten seeds, for every model.
+
+A cell is the worst shift and the range of widths, over every global or all but the worst 1% of the
+locals. All these models were in view while the correction was designed. The references have noise
+of their own, most of all for ``nile`` and ``seatbelts``. NUTS misses part of ``gbp``'s long tail
+towards a persistence of one, so its locals' reference is too narrow. The globals of ``gbp`` and
+``dem`` are scored against quadrature.
+"""
 
 import argparse
 import warnings

@@ -1,4 +1,8 @@
-"""What a Python loop over steps or groups costs beyond its vectorised twin, on one core."""
+"""What a Python loop over steps or groups costs beyond its vectorised twin, on one core.
+
+A *plain run* is one log density of the loop through Pyro, without validation. Nearly all of the
+extra time is a few runs of the model, one of them recorded, and the lowering of that record.
+"""
 
 import argparse
 import warnings

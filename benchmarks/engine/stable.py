@@ -2,6 +2,10 @@
 
 It is the model of Pyro's tutorial on Stable distributions, on daily returns of the mark. Every
 coefficient of the DCT touches every day, so the factor has about ``4.5 * days**2`` entries.
+
+A step's cost therefore grows as the cube of the days, and a long series is better written as a
+``RandomWalk``. A cusp at zero skew and heavy-tailed Hessians lead to first-order steps, so the fit
+ends higher than ``AutoNormal`` but can take longer.
 """
 
 import argparse

@@ -1,4 +1,9 @@
-"""``fit`` and ``refine`` beside NUTS, nutpie, Pyro's guides and glmmTMB, all on one core."""
+"""``fit`` and ``refine`` beside NUTS, nutpie, Pyro's guides and glmmTMB, all on one core.
+
+The ELBO gap is from the best known, which is good to about 0.1. ESS/s is the least bulk or tail ESS
+of the refined globals over the whole time, ``fit``'s included. A guide has failed if it raises,
+diverges, or has no answer two minutes past the cap.
+"""
 
 import argparse
 import math

@@ -1,4 +1,8 @@
-"""What the first fit costs, and where the time of a later Gaussian goes, before its correction."""
+"""What the first fit costs, and where the time of a later Gaussian goes, before its correction.
+
+The times leave out importing torch. The shares are under the profiler, which inflates Python's, and
+"other" is mostly the loop's small NumPy operations.
+"""
 
 import argparse
 import cProfile

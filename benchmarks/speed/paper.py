@@ -1,4 +1,9 @@
-"""The cost of a step and of finding the pattern, and two of the paper's own comparisons."""
+"""The cost of a step and of finding the pattern, and two of the paper's own comparisons.
+
+The comparisons are the variance of its two gradient estimators, and the steps that Algorithms 1 and
+2 take under its stopping rule. For ``epilepsy1``, ``epilepsy2``, ``toenail``, ``polypharmacy``,
+``gbp`` and ``dem`` it reports 72,500, 85,000, 65,000, 22,500, 75,000 and 70,000 sparse steps.
+"""
 
 import argparse
 import warnings

@@ -1,6 +1,8 @@
 """The Gaussian's fit by one process and by two, each on its own core, and their traffic.
 
 The limit is what the machine gives: both processes fit their halves at once, and send nothing.
+
+A small problem gains less: with no core to spare for gloo's own threads, each all-reduce waits.
 """
 
 import argparse
