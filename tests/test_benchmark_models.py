@@ -113,6 +113,13 @@ def test_a_posterior_is_read_from_an_extract(publish) -> None:
         posteriordb.load("mesquite")
 
 
+@pytest.mark.parametrize("value", [None, np.inf, "n/a"])
+def test_a_damaged_extract_is_refused_by_name(publish, value) -> None:
+    publish("b.json", {"posterior": "garch-garch11", "data": {"y": [1, value]}, "reference": {}})
+    with pytest.raises(ValueError, match=r"b\.json, y .*POSTERIORDB"):
+        posteriordb.load("garch11")
+
+
 def test_the_map_is_read_from_a_clone_or_refused(publish, tmp_path, monkeypatch) -> None:
     with pytest.raises(FileNotFoundError, match=r"traffic_accident_nyc.* is not in .*POSTERIORDB"):
         models.load("nyc")
@@ -122,7 +129,8 @@ def test_the_map_is_read_from_a_clone_or_refused(publish, tmp_path, monkeypatch)
     np.testing.assert_allclose(found, [0, 1, 1, 2, 0, 0, np.log(0.01), 0, 4, 1])
     for damaged, message in [
         (json.dumps(data | {"node1": [0, 1]}), "do not match the 3 tracts"),
-        (json.dumps(data | {"y": [0, None, 1]}), "y has missing values"),
+        (json.dumps(data | {"y": [0, None, 1]}), "y has missing or infinite values"),
+        (json.dumps(data | {"node1": [1]}), "do not match the 3 tracts"),
         (json.dumps({"y": [1]}), "is not traffic_accident_nyc"),
         ("<html>", "Cannot read"),
     ]:

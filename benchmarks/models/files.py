@@ -31,9 +31,10 @@ def posterior(name: str) -> tuple[Arrays, dict[str, Arrays]]:
         extract = _read(path)
         if isinstance(extract, dict) and extract.get("posterior") == name:
             sites = extract["reference"]
-            return _arrays(extract["data"]), {site: _arrays(sites[site]) for site in sites}
+            return _arrays(extract["data"], path), {k: _arrays(sites[k], path) for k in sites}
     entry = _published(f"posteriors/{name}.json")
-    data = _arrays(_published(f"data/data/{entry['data_name']}.json.zip"))
+    path = _in_clone(f"data/data/{entry['data_name']}.json.zip")
+    data = _arrays(_read(path), path)
     name = entry["reference_posterior_name"]
     draws = f"reference_posteriors/draws/draws/{name}.json.zip"
     if (clone() / draws).is_file():
@@ -57,11 +58,12 @@ def traffic(data_dir: str | Path | None) -> Arrays:
         path = _in_clone("data/data/traffic_accident_nyc.json.zip")
     content = _read(path)
     try:
-        data = _arrays({key: content[key] for key in ("node1", "node2", "E", "y")})
-        nodes, tracts = np.stack([data["node1"], data["node2"]]), len(data["y"])
-    except (KeyError, TypeError, ValueError) as error:
+        data = _arrays({key: content[key] for key in ("node1", "node2", "E", "y")}, path)
+        tracts, paired = len(data["y"]), len(data["node1"]) == len(data["node2"])
+    except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is not traffic_accident_nyc: {error!r}. {_REMEDY}") from error
-    if len(data["E"]) != tracts or not np.isin(nodes, np.arange(tracts) + 1).all():
+    known = np.isin(np.append(data["node1"], data["node2"]), np.arange(tracts) + 1).all()
+    if data["E"].shape != (tracts,) or not (paired and known):
         raise ValueError(f"In {path}, E or the nodes do not match the {tracts} tracts. {_REMEDY}")
     return data
 
@@ -71,10 +73,15 @@ def _moment(kind: str, name: str) -> tuple[list[str], np.ndarray]:
     return table["names"], np.array(table[kind])
 
 
-def _arrays(content: dict[str, Any]) -> Arrays:
-    arrays = {key: np.array(values, dtype=float) for key, values in content.items()}
-    if missing := [key for key, values in arrays.items() if np.isnan(values).any()]:
-        raise ValueError(f"{missing[0]} has missing values")
+def _arrays(content: dict[str, Any], path: Path) -> Arrays:
+    arrays = {}
+    for key, values in content.items():
+        try:
+            arrays[key] = np.array(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"In {path}, {key} is not numeric: {error}. {_REMEDY}") from error
+        if not np.isfinite(arrays[key]).all():
+            raise ValueError(f"In {path}, {key} has missing or infinite values. {_REMEDY}")
     return arrays
 
 
