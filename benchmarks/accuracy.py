@@ -17,7 +17,7 @@ import pandas as pd
 import torch
 
 from benchmarks import models
-from benchmarks.common import global_sites, print_table, use_one_core
+from benchmarks.common import global_sites, tabulate, use_one_core
 from benchmarks.models import posteriordb
 from benchmarks.reference import Quantiles, reference
 from pyro_sparseguide import fit
@@ -86,11 +86,8 @@ def main() -> None:
     parser.add_argument("--core", type=int, default=0)
     options = parser.parse_args()
     use_one_core(options.core)
-    rows = []
-    for name, *case in cases(options.names):
-        rows.append({"model": name} | measure(*case, options.seeds))
-        print(*rows[-1].values(), sep=" | ", flush=True)
-    print_table("Worst shift, and range of widths", rows)
+    rows = ({"model": name} | measure(*case, options.seeds) for name, *case in cases(options.names))
+    tabulate("Worst shift, and range of widths", rows)
 
 
 if __name__ == "__main__":

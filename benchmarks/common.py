@@ -1,10 +1,11 @@
 """What every benchmark needs: one core, a clock, tables, and scores against the reference."""
 
+import argparse
 import multiprocessing
 import os
 import resource
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,10 @@ FIGURES = Path(__file__).resolve().parents[1] / "docs" / "figures"
 
 
 def use_one_core(core: int = 0) -> None:
-    """Pin this process and its children. Call it before JAX is imported."""
+    """Pin this process and its children. Call it before JAX is imported.
+
+    :param core: an index into the cores that are allowed, so ``taskset`` can choose for any script.
+    """
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, {cores[core % len(cores)]})
@@ -50,6 +54,27 @@ def print_table(title: str, rows: list[dict[str, Any]]) -> None:
     cells = [[str(row.get(key, "")) for key in columns] for row in rows]
     lines = ["| " + " | ".join(line) + " |" for line in (columns, ["---"] * len(columns), *cells)]
     print(f"\n## {title}\n", *lines, sep="\n", flush=True)
+
+
+def tabulate(title: str, rows: Iterable[dict[str, Any]]) -> None:
+    """Print each row as it is measured, so that a stopped run loses none; then the table."""
+    done = []
+    for row in rows:
+        print(*row.values(), sep=" | ", flush=True)
+        done.append(row)
+    print_table(title, done)
+
+
+def add_names(parser: argparse.ArgumentParser, dest: str, known: Collection[str]) -> None:
+    """Any of ``known``, and by default all. A typo is refused before anything is measured."""
+
+    def checked(name: str) -> str:  # `choices` would refuse the default, which is a list
+        if name not in known:
+            raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(known)}")
+        return name
+
+    listed = f"any of {', '.join(known)}; all, if none is given"
+    parser.add_argument(dest, nargs="*", type=checked, default=list(known), help=listed)
 
 
 def worst_error(name: str, quantiles: Quantiles, sites: list[str]) -> tuple[float, float]:

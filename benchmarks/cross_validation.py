@@ -11,7 +11,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 
-from benchmarks.common import print_table, use_one_core
+from benchmarks.common import add_names, tabulate, use_one_core
 from benchmarks.models.leave_out_models import intercepts, local_level
 from pyro_sparseguide import fit
 
@@ -200,7 +200,7 @@ def cost(rows: int, folds: int) -> Iterator[dict[str, Any]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["exact", "refits", "cost"])
+    add_names(parser, "parts", ["exact", "refits", "cost"])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--rows", type=int, nargs="+", default=[10_000, 100_000])
     parser.add_argument("--folds", type=int, default=FOLDS, help="how many to time")
@@ -210,13 +210,13 @@ def main() -> None:
     warnings.simplefilter("ignore")  # the tables count what is doubtful
     fit(intercepts("counts", 20, 1, 0).model).cross_validate()  # loads the kernels
     if "exact" in options.parts:
-        print_table("Against exact answers", list(against_exact(options.seeds)))
+        tabulate("Against exact answers", against_exact(options.seeds))
     if "refits" in options.parts:
         makers = correlated_slopes, disease_map, crossed
-        print_table("Against refits", [row for make in makers for row in against_refits(make, 0)])
+        tabulate("Against refits", (row for make in makers for row in against_refits(make, 0)))
     if "cost" in options.parts:
         for rows in options.rows:
-            print_table("Cost", list(cost(rows, options.folds)))
+            tabulate("Cost", cost(rows, options.folds))
 
 
 if __name__ == "__main__":

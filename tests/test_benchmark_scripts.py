@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.common import tabulate
+from benchmarks.speed import scale
 from benchmarks.speed.latency import PHASES
 
 ROOT = Path(__file__).parents[1]
@@ -24,6 +26,19 @@ def test_a_script_explains_itself(name, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="0"):
         script.main()
     assert script.__doc__.split()[0] in capsys.readouterr().out
+
+
+def test_a_mistyped_part_is_refused(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["scale", "thread"])
+    with pytest.raises(SystemExit, match="2"):
+        scale.main()
+    assert "'thread' is not one of sizes, threads, fill" in capsys.readouterr().err
+
+
+def test_a_run_that_is_stopped_has_printed_its_rows(capsys):
+    with pytest.raises(ZeroDivisionError):
+        tabulate("Inverses", ({"x": x, "inverse": 1 / x} for x in (2, 0)))
+    assert capsys.readouterr().out == "2 | 0.5\n"
 
 
 def test_the_commands_exist():

@@ -10,7 +10,7 @@ import warnings
 import pyro
 from pyro import poutine
 
-from benchmarks.common import in_new_process, peak_mib, print_table, timed, use_one_core
+from benchmarks.common import in_new_process, peak_mib, tabulate, timed, use_one_core
 from benchmarks.models import loop_models
 from pyro_sparseguide import fit
 
@@ -51,7 +51,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     default = [*NAMES, "2000", "20000"]
     parser.add_argument("names", nargs="*", default=default, help="models, or numbers of steps")
-    print_table("Loops", [in_new_process(compare, name) for name in parser.parse_args().names])
+    tabulate("Loops", (in_new_process(compare, name) for name in parser.parse_args().names))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from benchmarks.common import in_new_process, print_table, timed, use_one_core
+from benchmarks.common import add_names, in_new_process, tabulate, timed, use_one_core
 from benchmarks.models import loop_models, posteriordb
 from pyro_sparseguide import fit
 
@@ -58,29 +58,28 @@ def nuts(name: str) -> tuple[float, dict[str, np.ndarray]]:
     return timed(run)
 
 
+def compare(name: str) -> dict[str, str]:
+    fitting, refining, draws = in_new_process(ours, name)
+    seconds, theirs = in_new_process(nuts, name)
+    shifts = []
+    for site in theirs.keys() & draws.keys():
+        low, middle, high = np.quantile(theirs[site], [0.05, 0.5, 0.95], axis=0)
+        own = np.median(draws[site].reshape(-1, *middle.shape), axis=0)
+        shifts.append(np.max(np.abs(own - middle) / (high - low) * 3.29))
+    return {
+        "model": name,
+        "fit": f"{fitting:.2f} s",
+        "refine": f"{refining:.2f} s",
+        "NUTS": f"{seconds:.1f} s",
+        "speed-up": f"{seconds / (fitting + refining):.1f}x",
+        "largest shift from NUTS": f"{max(shifts):.2f}",
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=NAMES)
-    rows = []
-    for name in parser.parse_args().names:
-        fitting, refining, draws = in_new_process(ours, name)
-        seconds, theirs = in_new_process(nuts, name)
-        shifts = []
-        for site in theirs.keys() & draws.keys():
-            low, middle, high = np.quantile(theirs[site], [0.05, 0.5, 0.95], axis=0)
-            own = np.median(draws[site].reshape(-1, *middle.shape), axis=0)
-            shifts.append(np.max(np.abs(own - middle) / (high - low) * 3.29))
-        rows.append(
-            {
-                "model": name,
-                "fit": f"{fitting:.2f} s",
-                "refine": f"{refining:.2f} s",
-                "NUTS": f"{seconds:.1f} s",
-                "speed-up": f"{seconds / (fitting + refining):.1f}x",
-                "largest shift from NUTS": f"{max(shifts):.2f}",
-            }
-        )
-    print_table("Recursions", rows)
+    add_names(parser, "names", NAMES)
+    tabulate("Recursions", map(compare, parser.parse_args().names))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from pyro.infer.autoguide import AutoNormal
 from pyro.infer.reparam import DiscreteCosineReparam, StableReparam
 
 from benchmarks import models
-from benchmarks.common import print_table, timed, use_one_core
+from benchmarks.common import tabulate, timed, use_one_core
 from pyro_sparseguide import fit
 
 STEPS = 1000
@@ -63,11 +63,13 @@ def compare(y: torch.Tensor, seed: int) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--days", type=int, default=200)
-    y = models.load("dem")[1][0][: parser.parse_args().days].float() / 100
+    parser.add_argument("--seeds", type=int, default=4)
+    options = parser.parse_args()
+    y = models.load("dem")[1][0][: options.days].float() / 100
     use_one_core()
     warnings.simplefilter("ignore")
     fit(*models.load("nile"), correct=False)
-    print_table("Stable volatility: ELBO and time", [compare(y, seed) for seed in range(4)])
+    tabulate("Stable volatility: ELBO and time", (compare(y, k) for k in range(options.seeds)))
 
 
 if __name__ == "__main__":

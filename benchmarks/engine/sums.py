@@ -15,7 +15,7 @@ import numpy as np
 import pyro
 import torch
 
-from benchmarks.common import in_new_process, peak_mib, print_table, use_one_core
+from benchmarks.common import in_new_process, peak_mib, tabulate, use_one_core
 from benchmarks.gallery import cases
 from benchmarks.models import sum_models
 from pyro_sparseguide import AutoSparseGaussian, fit
@@ -170,11 +170,8 @@ def main() -> None:
     use_one_core()
     warm_up()
     for title in [options.table] if options.table else TABLES:
-        (measure, names), rows = TABLES[title], []
-        for name in options.names or names:
-            rows.append(measure(name, options.seeds))
-            print(*rows[-1].values(), sep=" | ", flush=True)
-        print_table(title.capitalize(), rows)
+        measure, names = TABLES[title]
+        tabulate(title.capitalize(), (measure(n, options.seeds) for n in options.names or names))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import warnings
 import pyro
 import torch
 
-from benchmarks.common import print_table, timed, use_one_core
+from benchmarks.common import print_table, tabulate, timed, use_one_core
 from benchmarks.gallery import cases
 from benchmarks.gallery.scoring import GOOD, Measurement, Trial, row, score, summary
 from pyro_sparseguide import fit
@@ -63,11 +63,7 @@ def compare(folder: str, names: list[str], seeds: int, with_nuts: bool) -> None:
 def remake_references(folder: str, names: list[str]) -> None:
     from benchmarks.gallery import nuts
 
-    rows = []
-    for name in names:
-        rows.append(nuts.remake_reference(cases.load(folder, name)))
-        print(*rows[-1].values(), sep=" | ", flush=True)
-    print_table("References", rows)
+    tabulate("References", (nuts.remake_reference(cases.load(folder, name)) for name in names))
 
 
 def _brief(problem: Exception | str) -> str:

@@ -17,7 +17,15 @@ import torch
 from scipy.special import ndtri
 
 from benchmarks import models, peers
-from benchmarks.common import FIGURES, global_sites, print_table, timed, use_one_core, worst_error
+from benchmarks.common import (
+    FIGURES,
+    add_names,
+    global_sites,
+    print_table,
+    timed,
+    use_one_core,
+    worst_error,
+)
 from benchmarks.peers.nutpie_peer import nutpie
 from benchmarks.reference import LEVELS, quantiles_of
 from pyro_sparseguide import fit
@@ -40,7 +48,7 @@ def least_ess(draws: dict[str, Any], sites: list[str]) -> float:
     return float(min(found.ess_bulk.min(), found.ess_tail.min()))
 
 
-def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
+def measure(name: str, cap: float, without: list[str]) -> tuple[dict[str, Entry], dict[str, str]]:
     model, args = models.load(name)
     fit(model, args, progress_bar=False)  # first-run costs are measured by benchmarks.speed.latency
     fits = [timed(fit, model, args, seed=seed, progress_bar=False) for seed in range(SEEDS)]
@@ -63,9 +71,11 @@ def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
         "fit + refine": entry(seconds + refining, math.nan, ours, 2),
         "NUTS": entry(sampling, math.nan, theirs, 2),
     }
-    pie, pie_draws = nutpie(name)
-    entries["nutpie"] = entry(pie, math.nan, pie_draws, 2)
-    for guide in peers.GUIDES if cap else ():
+    pie = None
+    if "nutpie" not in without:
+        pie, pie_draws = nutpie(name)
+        entries["nutpie"] = entry(pie, math.nan, pie_draws, 2)
+    for guide in [guide for guide in peers.GUIDES if cap and guide not in without]:
         outcome = peers.pyro_guide(name, guide, cap)
         entries[guide] = entry(*outcome) if outcome[2] else Entry(*[math.nan] * 4)
     if name in models.GLMMS and (laplace := peers.glmmtmb(name)):
@@ -83,7 +93,7 @@ def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
         "NUTS": f"{sampling:.0f} s",
         "speed-up": f"{sampling / seconds:.0f}x",
         "slowest seed": f"{sampling / max(t for t, _ in fits):.0f}x",
-        "over nutpie": f"{pie / seconds:.0f}x",
+        "over nutpie": f"{pie / seconds:.0f}x" if pie else "",
         "`correct=False`": f"{sampling / alone:.0f}x",
         "with `refine`": f"{sampling / (seconds + refining):.1f}x"
         + ("" if refined.converged else " (warns)"),
@@ -91,6 +101,15 @@ def measure(name: str, cap: float) -> tuple[dict[str, Entry], dict[str, str]]:
         "NUTS ESS/s": f"{least_ess(theirs, sites) / sampling:.1f}",
     }
     return entries, headline
+
+
+def method_row(name: str, method: str, e: Entry) -> dict[str, str]:
+    row = {"model": name, "method": method}
+    if math.isnan(e.seconds):
+        return row | {"seconds": "failed"}
+    gap = "" if math.isnan(e.elbo) else f"{e.elbo - models.BEST_ELBO[name]:+.1f}"
+    row |= {"seconds": f"{e.seconds:.2f}", "ELBO gap": gap}
+    return row | {"shift": f"{e.shift:.2f}", "width": f"{e.width:.2f}"}
 
 
 def draw(results: dict[str, dict[str, Entry]]) -> None:
@@ -109,28 +128,21 @@ def draw(results: dict[str, dict[str, Entry]]) -> None:
 def main() -> None:
     everything = list(models.BEST_ELBO)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=everything)
+    add_names(parser, "names", everything)
     parser.add_argument("--cap", type=float, default=10, help="seconds for each Pyro guide, or 0")
+    parser.add_argument("--without", nargs="+", default=[], choices=["nutpie", *peers.GUIDES])
     options = parser.parse_args()
     use_one_core()
     torch.set_default_dtype(torch.float64)
-    results, headlines = {}, []
+    results, headlines, rows = {}, [], []
     for name in models.available(options.names):
-        results[name], headline = measure(name, options.cap)
+        results[name], headline = measure(name, options.cap, options.without)
+        methods = [method_row(name, *item) for item in results[name].items()]
+        for row in headline, *methods:
+            print(*row.values(), sep=" | ", flush=True)
         headlines.append(headline)
-        print(headline, flush=True)
+        rows += methods
     print_table("Against NUTS", headlines)
-    rows = []
-    for name, entries in results.items():
-        for method, e in entries.items():
-            gap = "" if math.isnan(e.elbo) else f"{e.elbo - models.BEST_ELBO[name]:+.1f}"
-            row = {"seconds": f"{e.seconds:.2f}", "ELBO gap": gap, "shift": f"{e.shift:.2f}"}
-            row = (
-                {"seconds": "failed"}
-                if math.isnan(e.seconds)
-                else row | {"width": f"{e.width:.2f}"}
-            )
-            rows.append({"model": name, "method": method} | row)
     print_table("Every method", rows)
     if list(results) == everything and options.cap:
         draw(results)

@@ -11,7 +11,7 @@ import pstats
 import tempfile
 
 from benchmarks import models
-from benchmarks.common import in_new_process, print_table, timed, use_one_core
+from benchmarks.common import in_new_process, print_table, tabulate, timed, use_one_core
 from pyro_sparseguide import fit
 
 #: The functions that make up each phase. None of them calls one of another phase.
@@ -61,7 +61,7 @@ def main() -> None:
     times = {"first ever": cold, "first in a process": warm, "later": later}
     print_table("First runs of epilepsy1", [{key: f"{t:.2f} s" for key, t in times.items()}])
     names = models.available(["epilepsy1", "gbp", "dem", "polypharmacy"])
-    print_table("Where the time goes", [phases(name) for name in names])
+    tabulate("Where the time goes", map(phases, names))
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 
 from benchmarks import models
-from benchmarks.common import print_table, use_one_core
+from benchmarks.common import add_names, tabulate, use_one_core
 from benchmarks.speed import own_loop
 from examples import neural_network
 from pyro_sparseguide import AutoSparseGaussian, NaturalSVI, fit
@@ -98,18 +98,20 @@ def seconds(processes: list[subprocess.Popen], case: str) -> np.ndarray:
     return np.sum([[ask(process) for process in processes] for _ in range(turns)], 0)
 
 
+def compare(processes: list[subprocess.Popen], case: str, repeats: int) -> dict[str, str]:
+    theirs, ours = np.array([seconds(processes, case) for _ in range(repeats)]).T
+    row = {"case": case, "other, s": f"{np.median(theirs):.3f}"}
+    return row | {"overhead": f"{np.median(ours / theirs) - 1:+.0%}"}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
+    add_names(parser, "cases", CASES)
     parser.add_argument("--repeats", type=int, default=5)
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
     with worker(options.folder.resolve()) as other, worker(ROOT) as own:
-        for case in options.cases:
-            theirs, ours = np.array([seconds([other, own], case) for _ in range(options.repeats)]).T
-            row = {"case": case, "other, s": f"{np.median(theirs):.3f}"}
-            rows.append(row | {"overhead": f"{np.median(ours / theirs) - 1:+.0%}"})
-    print_table("Overhead", rows)
+        tabulate("Overhead", (compare([other, own], c, options.repeats) for c in options.cases))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ first seed, and any whose guide still moves, goes on for 3,000 more steps.
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from statistics import median
 from typing import Any
 
@@ -18,7 +18,7 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 
 from benchmarks import models
-from benchmarks.common import print_table, timed, use_one_core
+from benchmarks.common import add_names, tabulate, timed, use_one_core
 from examples import neural_network
 from pyro_sparseguide import AutoSparseGaussian, NaturalSVI, fit
 from pyro_sparseguide.distributed.ranks import Ranks
@@ -29,7 +29,7 @@ from pyro_sparseguide.model.prototype import Prototype, init_to_centre
 from pyro_sparseguide.model.running import Call
 from pyro_sparseguide.variational.objective import Objective
 
-NAMES = [name for name in models.NAMES if name != "insteval"]
+NAMES = [name for name in models.NAMES if name not in ("insteval", *models.STAND_INS)]
 BATCH, PASSES = 1000, 5
 ADAM_STEPS, ADAM_RATES = 3000, (0.01, 0.03, 0.1)
 
@@ -120,7 +120,7 @@ def batches_row(groups: int, family: str) -> dict[str, Any]:
     }
 
 
-def network_rows() -> list[dict[str, Any]]:
+def network_rows() -> Iterator[dict[str, Any]]:
     args = neural_network.load()
 
     def score(model: Callable, guide: Any) -> float:
@@ -131,7 +131,7 @@ def network_rows() -> list[dict[str, Any]]:
     def row(label: str, steps: int, seconds: float, elbo: float) -> dict[str, Any]:
         return {"trainer": label, "steps": steps, "s": f"{seconds:.1f}", "ELBO": f"{elbo:,.1f}"}
 
-    rows, peers = [], []
+    peers = []
     for rate in ADAM_RATES:
         start(0)
         model = neural_network.Wages()
@@ -139,7 +139,7 @@ def network_rows() -> list[dict[str, Any]]:
         peer = SVI(model, AutoNormal(model), pyro.optim.ClippedAdam(options), Trace_ELBO())
         seconds = train(peer, args, ADAM_STEPS)
         peers.append((score(model, peer.guide), seconds))
-        rows.append(row(f"`AutoNormal`, Adam from {rate}", ADAM_STEPS, seconds, peers[-1][0]))
+        yield row(f"`AutoNormal`, Adam from {rate}", ADAM_STEPS, seconds, peers[-1][0])
     target, allowed = max(peers)
     start(0)
     model = neural_network.Wages()
@@ -148,14 +148,14 @@ def network_rows() -> list[dict[str, Any]]:
         steps, seconds = steps + 1, seconds + train(svi, args, 1)
         elbo = score(model, svi.guide)
     label = f"`NaturalSVI`, until it passes the best: {allowed / seconds:.1f} times sooner"
-    rows.append(row(label, steps, seconds, elbo))
+    yield row(label, steps, seconds, elbo)
     seconds += train(svi, args, max(100 - steps, 0))
-    return [*rows, row("`NaturalSVI`", max(100, steps), seconds, score(model, svi.guide))]
+    yield row("`NaturalSVI`", max(100, steps), seconds, score(model, svi.guide))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["steps", "batches", "network"])
+    add_names(parser, "parts", ["steps", "batches", "network"])
     parser.add_argument("--sweep", action="store_true")
     options = parser.parse_args()
     use_one_core()
@@ -163,12 +163,12 @@ def main() -> None:
     train(NaturalSVI(model, AutoSparseGaussian(model)), args, 5)  # so that no row pays for imports
     if "steps" in options.parts:
         present = models.available(NAMES)
-        print_table("Steps to the optimum", [steps_row(name, options.sweep) for name in present])
+        tabulate("Steps to the optimum", (steps_row(name, options.sweep) for name in present))
     if "batches" in options.parts:
         cases = [(10_000, "Poisson"), (100_000, "Poisson"), (100_000, "Bernoulli")]
-        print_table("Batches of 1,000 groups", [batches_row(*case) for case in cases])
+        tabulate("Batches of 1,000 groups", (batches_row(*case) for case in cases))
     if "network" in options.parts:
-        print_table("A neural network", network_rows())
+        tabulate("A neural network", network_rows())
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from pyro.infer.autoguide import AutoDiagonalNormal, AutoMultivariateNormal, Aut
 from pyro.infer.autoguide import init_to_feasible as at_zero
 
 from benchmarks import models
-from benchmarks.common import print_table, timed, use_one_core
+from benchmarks.common import add_names, print_table, tabulate, timed, use_one_core
 from benchmarks.models import simulated
 from pyro_sparseguide import Adadelta, AutoSparseGaussian, TraceSTL_ELBO, fit
 
@@ -80,15 +80,21 @@ def structure_cost(kind: str) -> dict[str, str]:
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_names(parser, "names", models.PAPER)
+    names = models.available(parser.parse_args().names)
     use_one_core()
     warnings.simplefilter("ignore")
-    names = models.available(models.PAPER)
-    print_table("Structure at 100,000", [structure_cost(k) for k in ("poisson", "volatility")])
-    print_table("Variance ratios", [estimator_variances(name) for name in names])
-    costs, rows = zip(*map(algorithms, names))
-    print_table("Cost of a step", list(costs))
-    print_table("Steps; time; ELBO gap", list(rows))
+    AutoSparseGaussian((small := simulated.poisson(200)).model)(*small.args)  # loads the kernels
+    tabulate("Structure at 100,000", map(structure_cost, ("poisson", "volatility")))
+    tabulate("Variance ratios", map(estimator_variances, names))
+    costs, runs = [], []
+    for cost, run in map(algorithms, names):
+        print(*cost.values(), *run.values(), sep=" | ", flush=True)
+        costs.append(cost)
+        runs.append(run)
+    print_table("Cost of a step", costs)
+    print_table("Steps; time; ELBO gap", runs)
 
 
 if __name__ == "__main__":

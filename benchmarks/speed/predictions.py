@@ -23,7 +23,7 @@ from pyro import poutine
 from pyro.infer import Predictive
 
 from benchmarks import models
-from benchmarks.common import print_table, use_one_core
+from benchmarks.common import tabulate, use_one_core
 from pyro_sparseguide import fit
 
 NAMES = ("epilepsy1", "epilepsy2", "toenail", "polypharmacy", "gbp", "dem")
@@ -127,9 +127,9 @@ def main() -> None:
         (f.__name__, f, (noise - noise.mean(),)) for f in (filled_in_place, markov_loop, branching)
     ]
     awkward.append(("many_rows", many_rows, tuple(torch.randn(2, 20_000))))
-    rows = [prediction_row(*case) for case in cases + awkward]
-    print_table(f"{DRAWS:,} draws, in plain runs", rows)
-    print_table("The checks at the end of a fit", [check_row(*case) for case in cases])
+    rows = (prediction_row(*case) for case in cases + awkward)
+    tabulate(f"{DRAWS:,} draws, in plain runs", rows)
+    tabulate("The checks at the end of a fit", (check_row(*case) for case in cases))
 
 
 if __name__ == "__main__":

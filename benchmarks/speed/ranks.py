@@ -17,30 +17,31 @@ from unittest import mock
 import torch
 import torch.distributed as distributed
 
-from benchmarks.common import print_table, use_one_core
+from benchmarks.common import tabulate, use_one_core
 from benchmarks.models import simulated
 from pyro_sparseguide import fit
 
-SIZES, SEEDS = (20_000, 200_000), 7
 OPTIONS = {"correct": False, "progress_bar": False}
 
 
-def work(rank: int, store: str) -> None:
+def work(rank: int, store: str, sizes: list[int], seeds: int) -> None:
     use_one_core(rank)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     distributed.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
     fit(*simulated.poisson(100)[:2], **OPTIONS)
-    rows = [compare(rank, size) for size in SIZES]
+    rows = (compare(rank, size, seeds) for size in sizes)
     if rank == 0:
-        print_table("Two ranks", rows)
+        tabulate("Two ranks", rows)
+    else:
+        list(rows)  # takes its part, and prints nothing
     distributed.destroy_process_group()
 
 
-def compare(rank: int, size: int) -> dict[str, str]:
+def compare(rank: int, size: int, seeds: int) -> dict[str, str]:
     model, whole, _ = simulated.poisson(size)
     x, z, group, _, family, y = whole
     own = group % 2 == rank
-    half = (x[own], z[own], group[own] // 2, size // 2, family, y[own])
+    half = (x[own], z[own], group[own] // 2, (size + 1 - rank) // 2, family, y[own])
 
     def run(args: tuple | None, seed: int, shared: list[str] | None = None) -> tuple[float, int]:
         distributed.barrier()
@@ -51,7 +52,7 @@ def compare(rank: int, size: int) -> dict[str, str]:
 
     times, steps = [], 0
     with mock.patch.object(distributed, "all_reduce", wraps=distributed.all_reduce) as sent:
-        for seed in range(SEEDS):
+        for seed in range(seeds):
             one, apart = run(None if rank else whole, seed)[0], run(half, seed)[0]
             two, taken = run(half, seed, ["beta", "zeta"])
             times.append((one, two, one / two, one / apart))
@@ -69,9 +70,13 @@ def compare(rank: int, size: int) -> dict[str, str]:
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sizes", nargs="*", type=int, default=[20_000, 200_000], help="groups")
+    parser.add_argument("--seeds", type=int, default=7)
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(work, (str(Path(folder, "store")),), 2)
+        store = str(Path(folder, "store"))
+        torch.multiprocessing.spawn(work, (store, options.sizes, options.seeds), 2)
 
 
 if __name__ == "__main__":

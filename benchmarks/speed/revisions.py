@@ -12,7 +12,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
-from benchmarks.common import peak_mib, print_table, timed, use_one_core
+from benchmarks.common import add_names, peak_mib, tabulate, timed, use_one_core
 from benchmarks.engine import recursions
 from benchmarks.models import loop_models, simulated
 from pyro_sparseguide import fit
@@ -43,21 +43,23 @@ def measure_in(package: Path, name: str) -> tuple[float, float]:
     return seconds, peak
 
 
+def compare(revision: str, folder: Path, name: str) -> dict[str, str]:
+    theirs, ours = (measure_in(package, name) for package in (folder, ROOT))
+    cells = ["{:.2f} s, {:,.0f} MiB".format(*found) for found in (theirs, ours)]
+    row = {"model": name, revision: cells[0], "this checkout": cells[1]}
+    return row | {"speed-up": f"{theirs[0] / ours[0]:.1f}x"}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", help="anything that git knows")
-    parser.add_argument("names", nargs="*", default=recursions.NAMES + LARGE)
-    options, rows = parser.parse_args(), []
+    add_names(parser, "names", recursions.NAMES + LARGE)
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         command = ["git", "archive", options.revision, "pyro_sparseguide"]
         files = subprocess.check_output(command, cwd=ROOT)
         subprocess.run(["tar", "-x"], input=files, cwd=folder, check=True)
-        for name in options.names:
-            theirs, ours = (measure_in(package, name) for package in (Path(folder), ROOT))
-            cells = ["{:.2f} s, {:,.0f} MiB".format(*found) for found in (theirs, ours)]
-            row = {"model": name, options.revision: cells[0], "this checkout": cells[1]}
-            rows.append(row | {"speed-up": f"{theirs[0] / ours[0]:.1f}x"})
-    print_table("Revisions", rows)
+        tabulate("Revisions", (compare(options.revision, Path(folder), n) for n in options.names))
 
 
 if __name__ == "__main__":
