@@ -24,7 +24,8 @@ class TruncatedSecondOrder(SecondOrder):
     def __init__(self, objective: Objective, pattern: Pattern, colouring: Colouring) -> None:
         super().__init__(objective, pattern, colouring)
         full_rows = np.bincount(pattern.rows) == np.arange(1, pattern.dim + 1)
-        self._border = min(int(np.cumprod(full_rows[::-1]).sum()), self._border)
+        if not len(objective.ranks.shared):  # the ranks sum this block, so all must keep it whole
+            self._border = min(int(np.cumprod(full_rows[::-1]).sum()), self._border)
         self._globals = pattern.order[pattern.dim - self._border :]
         self._local = ~np.isin(np.arange(pattern.dim), self._globals)
         self._hessian = sp.csr_array((pattern.dim, pattern.dim))
