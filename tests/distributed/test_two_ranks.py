@@ -107,9 +107,20 @@ def level_with_one_gaussian_rank(rank):
 
 
 def test_one_ranks_hessian_may_be_constant_while_the_others_is_not(two_ranks):
-    """The t is normal to about 1e-6, so six groups each add a half to the precision."""
+    """The t is normal to about 1e-6, so six groups each add a half to the precision.
+
+    Steps on a Hessian that changes stop a little short of that, as they do in one process.
+    """
+
+    def whole():
+        level = pyro.sample("level", dist.Normal(0.0, 1.0))
+        b = pyro.sample("b", dist.Normal(level, 1.0).expand([6]).to_event(1))
+        pyro.sample("y", dist.StudentT(1e6, b, 1.0).to_event(1), obs=torch.ones(6))
+
+    alone = fit(whole, seed=0, correct=False).summary("level")["sd"].item()
+    assert alone == pytest.approx(1 / 2, rel=0.01)
     for found in two_ranks(level_with_one_gaussian_rank):
-        assert found == pytest.approx([3 / 4, 1 / 2], abs=1e-4)
+        assert found == pytest.approx([3 / 4, alone], abs=1e-5)
 
 
 def with_factors(rank):
