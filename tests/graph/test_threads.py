@@ -86,6 +86,20 @@ def test_divided_segments_match_autograd(name, threads, count, meetings):
     assert threads in meetings
 
 
+@pytest.mark.parametrize(("threads", "count"), [(1, 8), (1, 24), (2, 8), (2, 16)])
+@pytest.mark.parametrize("name", ["shuffled groups", "foreign"])
+def test_points_may_come_by_columns(name, threads, count, meetings):
+    function, points = FUNCTIONS[name], np.random.default_rng(count).normal(size=(DIM, count)).T
+    values, gradients = zip(*(derivatives(function, x, [])[:2] for x in points))
+    density = compiled(function, np.zeros(DIM))
+    meetings.append(density._engines[0])
+    torch.set_num_threads(threads)
+    found = density.value_and_gradient(points)
+    assert_close(found[0], np.array(values))
+    assert_close(found[1], np.array(gradients))
+    assert found[1].flags.f_contiguous or count > 8
+
+
 def test_a_copy_of_a_divided_engine_has_memory_of_its_own(monkeypatch):
     for module in (division, program):
         monkeypatch.setattr(module, "LONG_SEGMENT", 0)

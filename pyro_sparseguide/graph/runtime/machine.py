@@ -138,6 +138,7 @@ class _Emitter:
         builder = self.builder
         if is_data:
             first = builder.gep(self.data, [builder.add(self._field(BASE + slot), self.start)])
+            self._prefetch(first)
             return lambda i: builder.gep(first, [i])
         advance = builder.mul(self._field(ADVANCE + slot), self.start)
         first = builder.gep(self.arena, [builder.add(self._base(slot), advance)])
@@ -153,6 +154,14 @@ class _Emitter:
             self.indices, [builder.select(own, builder.add(index, self.start), index)]
         )
         return lambda i: builder.gep(first, [builder.mul(stride, self._integer(table, i))])
+
+    def _prefetch(self, tile: Any) -> None:
+        """The data's next tile. A wide matrix is read in more streams than a processor follows."""
+        builder, flag = self.builder, ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [tile.type, flag, flag, flag])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for line in range(TILE, 2 * TILE, LANES):  # to read, into the second-level cache, as data
+            builder.call(fetch, [builder.gep(tile, [WORD(line)]), flag(0), flag(2), flag(1)])
 
     def _base(self, slot: int) -> Any:
         shift = self.builder.mul(self._field(SHIFTED + slot), self.shift)
@@ -219,6 +228,28 @@ def _copy(typing, arena, row, array, offsets, dim, inwards):  # type: ignore[no-
         return numba.void(arena, numba.int64, array, offsets, numba.int64, inwards), generate
 
 
+@intrinsic
+def _copy_columns(typing, arena, row, array, offset, stride, dim, inwards):  # type: ignore[no-untyped-def]
+    """Like ``_copy``, for an array whose lanes lie side by side, with a ``stride`` between rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        first, outside = (
+            context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 2)
+        )
+        with cgutils.for_range(builder, args[5]) as loop:
+            own = builder.mul(builder.add(args[1], loop.index), WORD(LANES))
+            theirs = builder.add(args[3], builder.mul(args[4], loop.index))
+            ends = builder.gep(outside, [theirs]), builder.gep(first, [own])
+            source, target = (
+                builder.bitcast(x, REALS.as_pointer())
+                for x in (ends if inwards.literal_value else ends[::-1])
+            )
+            builder.store(builder.load(source, align=8), target, align=8)
+
+    if isinstance(inwards, numba.types.Literal):
+        return numba.void(arena, numba.int64, array, *[numba.int64] * 3, inwards), generate
+
+
 def _build_sweep() -> Callable[..., None]:
     # Numba's cache watches only this file, but its key includes what a function closes over.
     sources = (Path(__file__).with_name(name) for name in ("functions.py", "lanes.py"))
@@ -237,6 +268,7 @@ def _build_sweep() -> Callable[..., None]:
         values: np.ndarray,
         slopes: np.ndarray,
         width: int,
+        by_columns: bool,
         begins: bool,
         ends: bool,
         part: int,
@@ -251,6 +283,8 @@ def _build_sweep() -> Callable[..., None]:
         :param offsets: room for an integer for each lane.
         :param slopes: gets the gradients, or if there are vectors the Hessians' products with each.
             If it has room for one point, those of all are added to it.
+        :param by_columns: whether the memory of ``points`` and ``slopes`` holds their transposes.
+            There are then no vectors, and no batch is short.
         :param begins: whether to load the points first. ``ends``: whether to read the results.
         :param part: which of so many ``parts`` of the rows to load or read.
         """
@@ -265,7 +299,10 @@ def _build_sweep() -> Callable[..., None]:
                 for row in range(rows * part // parts, rows * (part + 1) // parts):
                     for lane in range(LANES):
                         arena[np.uint64(k * layer + row), lane] = 0.0
-            for k in range(1 + rounds if begins else 0):
+            if begins and by_columns:
+                offset = low * count + done
+                _copy_columns(arena, source + low, points, offset, count, high - low, True)
+            for k in range(1 + rounds if begins and not by_columns else 0):
                 given = vectors if k else points
                 for lane in range(LANES):  # a lane with nothing to do repeats the last one's work
                     own = (k - 1) * share + lane // width if k else done + lane % width
@@ -283,6 +320,10 @@ def _build_sweep() -> Callable[..., None]:
                     values[done + lane, i] = arena[layout[2 + i], lane]
             for k in range((rounds if rounds else len(slopes)) if ends else 0):
                 result = source + (3 + 2 * k if rounds else 1) * layer
+                if by_columns:
+                    offset = low * count + done
+                    _copy_columns(arena, result + low, slopes, offset, count, high - low, False)
+                    continue
                 if slopes.shape[1] < count:
                     left = len(slopes) - k * share
                     for i in range(np.uint64(low), np.uint64(high)):

@@ -13,6 +13,7 @@ from ..compile.rolling import Rolled
 from .calls import make_calls
 from .lanes import LANES
 from .machine import sweep
+from .simd import aligned
 
 _MOST_ROUNDS = 16  # of vectors that share one evaluation of the point
 _TANGENT_ROWS = 1 << 17  # the tangents of a sweep are held to about 16 MiB, or else to one round
@@ -51,6 +52,8 @@ class Engine:
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each point its value and then the watched elements; and the gradients.
 
+        :param points: if their transpose is contiguous, so may that of the gradients be, and
+            neither is copied.
         :param order: which of the value and the gradient are wanted.
         :param summed: whether to give only the sum of the gradients, as that of one point.
         """
@@ -79,48 +82,51 @@ class Engine:
     def _run(
         self, order: int, points: np.ndarray, vectors: np.ndarray, width: int, summed: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        points = np.require(points, np.float64, ["C", "W"])
         if points.ndim != 2 or points.shape[1] != self.dim or vectors.shape[1] != self.dim:
             raise ValueError(f"Expected points of size {self.dim}, but got shape {points.shape}.")
         threads = min(threads_for(np.inf), _MOST_ROWS // self._rows) if self._divisible else 1
-        program, plan = self._program(order, threads), self._plan
-        values, height = (
-            np.empty((len(points), len(self._layout) - 2)),
-            len(vectors) or min(order, 1),
-        )
-        if summed:
-            slopes = np.zeros((height, 1, self.dim))
+        program, plan, count = self._program(order, threads), self._plan, len(points)
+        at_once = threads <= 1 and not self.calls
+        by_columns = points.flags.f_contiguous and order != PRODUCTS and not summed
+        by_columns &= count % LANES == 0 and (at_once or count <= LANES * self._copies)
+        points = np.require(points.T if by_columns else points, np.float64, ["C", "W"])
+        points, values = points.reshape(count, self.dim), np.empty((count, len(self._layout) - 2))
+        height = len(vectors) or min(order, 1)
+        if by_columns:
+            memory = aligned(height * self.dim, count).reshape(height, self.dim, count)
+            slopes, result = memory.reshape(height, count, self.dim), memory.transpose(0, 2, 1)
+        elif summed:
+            slopes = result = np.zeros((height, 1, self.dim))
         else:
-            slopes = np.empty((height, len(points), self.dim))
-        if threads <= 1 and not self.calls:
+            slopes = result = np.empty((height, count, self.dim))
+        if at_once:
             fixed = plan.data, plan.indices, self._arenas, self._layout, np.empty(LANES, np.int64)
-            arrays = points, vectors, values, slopes
-            sweep(program.code, program.pieces[0], *fixed, *arrays, width, True, True, 0, 1)
-            return values, slopes
+            arrays = points, vectors, values, slopes, width, by_columns
+            sweep(program.code, program.pieces[0], *fixed, *arrays, True, True, 0, 1)
+            return values, result
         for start in range(0, len(points), width * self._copies):
             rows = slice(start, start + width * self._copies)
             adds = summed and len(points[rows]) > 1
             own = slopes if adds else np.zeros_like(slopes) if summed else slopes[:, rows]
             found = np.ascontiguousarray(own)
-            self._run_batch(order, (points[rows], vectors, values[rows], found), width, threads)
+            arrays = points[rows], vectors, values[rows], found, width, by_columns
+            self._run_batch(order, arrays, threads)
             if summed and not adds:
                 with np.errstate(all="ignore"):
                     slopes += found
             elif found is not own:
                 own[:] = found
-        return values, slopes
+        return values, result
 
-    def _run_batch(self, order: int, arrays: tuple, width: int, threads: int) -> None:
+    def _run_batch(self, order: int, arrays: tuple, threads: int) -> None:
         """As many points as the arenas hold, pausing for calls and for the threads to meet."""
-        program, plan, (points, vectors, *_) = self._programs[order], self._plan, arrays
-        batches, rounds = (
-            self._arenas[: -(-len(points) // width)],
-            -(-len(vectors) * width // LANES),
-        )
+        program, plan, (points, vectors, *_, width, _) = self._programs[order], self._plan, arrays
+        batches = self._arenas[: -(-len(points) // width)]
+        rounds = -(-len(vectors) * width // LANES)
 
         def run(code: np.ndarray, segments: np.ndarray, *stage: int) -> None:
             fixed = plan.data, plan.indices, batches, self._layout, np.empty(LANES, np.int64)
-            sweep(code, segments, *fixed, *arrays, width, *(stage or (False, False, 0, 1)))
+            sweep(code, segments, *fixed, *arrays, *(stage or (False, False, 0, 1)))
 
         def move(inwards: bool) -> None:
             parts = threads if threads_for(LANES * plan.layer) > 1 else 1

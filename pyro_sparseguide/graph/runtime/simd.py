@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ...linalg.jit import bare_kernel
+from . import functions
 from .lanes import LANES, REALS, WORD, Lanes, splat, transpose
 
 
@@ -83,6 +84,14 @@ def repeat(typing, number):  # type: ignore[no-untyped-def]
 def sqrt(typing, value):  # type: ignore[no-untyped-def]
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return Lanes(builder, args[0]).intrinsic("sqrt").value
+
+    return _VECTOR(_VECTOR), emit
+
+
+@intrinsic
+def exp(typing, value):  # type: ignore[no-untyped-def]
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return functions.exp(Lanes(builder, args[0])).value
 
     return _VECTOR(_VECTOR), emit
 
