@@ -19,6 +19,7 @@ _MOST_WORK = 2e10  # elements computed; past it a large fit that cannot settle w
 _WORK_PER_COORDINATE = 10  # the solves and noise that go with each evaluation
 _STEP_WORK, _WORK_PER_ENTRY = 1e6, 2  # a step's own overhead, and a draw's solves with the factor
 _HANDOVER_WORK, _HANDOVER_DRAWS = 1.6e8, 3000  # more polish would cost more than it saves chains
+_AVERAGING_DRAWS = 300  # likewise for averaging alone, which is left out where Hessians are dear
 _LEAST_HANDOVER_STEPS = 20  # a sound fit needs about so many, however dear they are
 _SPELL = 8  # steps whose median ELBO is compared with that of the spell before
 _WHILE_CLIMBING = 6  # allowances; a fit that still gains nats is a poor start, and gets longer
@@ -72,6 +73,8 @@ class Budget:
     def __init__(self, limits: Limits) -> None:
         self._max_steps, self._rough, self._floor = limits
         self._evaluated = self._spent = 0.0
+        #: Whether the steps have become small, so that all that is left is to average out noise.
+        self.has_arrived = False
 
     def allows(self, stepper: Stepper, history: list[float]) -> bool:
         """Charge for the next step, and say whether it may be taken."""
@@ -91,7 +94,10 @@ class Budget:
         objective, curvature = stepper.objective, stepper.curvature
         draw = objective.work + _WORK_PER_ENTRY * stepper.q.pattern.nnz
         colours = curvature.colours if isinstance(curvature, SecondOrder) else 0
-        self._spent += _STEP_WORK + 2 * draw * (stepper.pairs + curvature.pairs * (1 + colours))
+        step = _STEP_WORK + 2 * draw * (stepper.pairs + curvature.pairs * (1 + colours))
+        if self.has_arrived and _SPELL * step > _HANDOVER_WORK + _AVERAGING_DRAWS * draw:
+            return True
+        self._spent += step
         share = self._spent / (_HANDOVER_WORK + _HANDOVER_DRAWS * draw)
         if share < 1 or len(history) < _LEAST_HANDOVER_STEPS:
             return False

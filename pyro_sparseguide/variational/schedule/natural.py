@@ -93,6 +93,7 @@ class NaturalFit:
                 continue
             if curvature.exact:
                 return
+            self._budget.has_arrived = True
             averager = self._averager = new_averager(stepper)
             ending = yield from settle(stepper, averager, approaches < _MOST_APPROACHES)
             if ending is Ending.CONVERGED:
