@@ -131,7 +131,7 @@ def many_effects(size: int) -> Known:
     return binary_panel(size, 80)
 
 
-def crossed(size: int, sweeps: int = 2000) -> Known:
+def crossed(size: int, sweeps: int = 6000) -> Known:
     """By Gibbs sampling, with all effects in one block and the mean among them."""
     model, args, _ = simulated.crossed(size // 2)
     columns, sizes, _, y = args

@@ -42,6 +42,7 @@ def correct_fit(fitted: Fitted) -> FitRecord:
         with progress(request.progress_bar, "correct", "gradients", "ESS", 0) as report:
             with np.errstate(all="ignore"):
                 correction, doubts = correct_modes(target, solution.modes, report)
+        traced.release()
         if record.sparsity.change and correction.draws and correction.draws.remainder:
             correction = correction._replace(draws=_conditioned(correction.draws, target.gaussian))
         record = record._replace(correction=correction, doubts=doubts)

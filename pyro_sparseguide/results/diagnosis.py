@@ -69,6 +69,12 @@ def describe_doubt(doubt: Doubt, record: FitRecord) -> str:
             "describes one mode only: choose between them with a prior, a constraint or "
             "init_loc_fn."
         )
+    if cause is Cause.SHAPE:
+        return (
+            f"This model is too large to keep the draws of {name_sites(sites)}, and three moments "
+            f"do not describe them: their intervals miss a sample of the draws, at {figure:.2g} "
+            f"times its width. The globals are not affected. {_REFINE}"
+        )
     if cause is Cause.MODEL and record.correction is None:
         return f"The answer is the Gaussian, unchecked for {name_sites(sites)}, because {detail}."
     what, remedy = {

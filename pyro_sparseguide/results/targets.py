@@ -30,6 +30,8 @@ def open_target(
     bound, q, change = record.bound, record.outcome.gaussian, record.sparsity.change
     density = (replace(bound, distributed=False) if ranks else bound).density(change)
     graph: sp.csr_array | None = None
+    # A conditional Gaussian, which the graph is for, would need the fill that was dropped.
+    with_graph = not record.sparsity.truncated and with_graph
     if with_graph and bound.traced and isinstance(density.density, CompiledDensity):
         if change and bound.traced.changed:
             with_graph = bound.traced.changed.found

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from ..distributed.ranks import Ranks
 from ..graph.compile.rolling import Rolled
 from ..graph.density import CompiledDensity, Conditioned
+from ..graph.runtime.simd import transposed
 from ..linalg.gaussian import Gaussian
 from ..model.layout import Layout
 
@@ -59,6 +60,18 @@ class Target:
         whole = self.density.density
         readable = self.graph is not None and isinstance(whole, CompiledDensity)
         return whole.tapes[0] if readable else None  # type: ignore[attr-defined]
+
+    @property
+    def has_linked_locals(self) -> bool:
+        """Whether the Gaussian has any entry between two coordinates that are not watched."""
+        pattern, local = self.gaussian.pattern, np.ones(self.dim, bool)
+        local[self.watched] = False
+        return bool(local[pattern.row_coordinates].sum() > local.sum())
+
+    def gradient(self, points: np.ndarray) -> np.ndarray:
+        """This rank's part. Here the points, and the result, have a column for each."""
+        found = self.density.gradient(points.T)
+        return found.T if found.flags.f_contiguous else transposed(found)
 
     def noise(self, count: int) -> np.ndarray:
         """Standard normal. It is the transpose that is contiguous."""

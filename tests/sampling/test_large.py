@@ -1,6 +1,8 @@
 """Large and crossed models, against quadrature, a Kalman filter and Gibbs sampling."""
 
 import numpy as np
+import pyro
+import pyro.distributions as dist
 import pytest
 import scipy.sparse as sp
 
@@ -8,8 +10,10 @@ from benchmarks import large_models
 from benchmarks.large_accuracy import errors
 from benchmarks.models import simulated
 from pyro_sparseguide import AutoSparseGaussian, fit, load
+from pyro_sparseguide.errors import AccuracyWarning
 from pyro_sparseguide.linalg.ordering import fill_reducing_order
 from pyro_sparseguide.linalg.symbolic import exact_pattern
+from pyro_sparseguide.sampling.moments.of_locals import RunningMoments
 from pyro_sparseguide.structure.cost import truncation_pays
 
 
@@ -56,6 +60,45 @@ def test_locals_that_have_no_draws_keep_their_skew(monkeypatch, tmp_path):
     for found in table[["5%", "50%", "95%"]].to_numpy().T, drawn:
         missed = [1, -2, 1] @ found - true
         assert missed @ missed < true @ true / 2  # symmetric intervals would miss it all
+
+
+@pytest.mark.parametrize("kind", ["binary_panel", "small_noise"])
+def test_the_largest_models_learn_only_their_globals(kind, monkeypatch, seed):
+    monkeypatch.setattr("pyro_sparseguide.sampling.driver.history._MOST_NUMBERS", 1e6)
+    monkeypatch.setattr("pyro_sparseguide.sampling.hmc.mass._MOST_LEARNED", 1000)
+    known = large_models.KINDS[kind](2500)
+    assert_right(fit(known.model, known.args, seed=seed), known)
+
+
+@pytest.mark.parametrize("row, error", [(0, 0.5), (1, 0.4), (1, -0.3)])
+def test_locals_that_their_moments_do_not_describe_are_doubted(row, error, monkeypatch, tmp_path):
+    """A shift or a stretch is misjudged, as that of very heavy tails is in a far longer run."""
+    monkeypatch.setattr("pyro_sparseguide.sampling.driver.history._MOST_NUMBERS", 1e5)
+    estimate = RunningMoments._estimate
+
+    def misjudged(self):
+        found, noise = estimate(self)
+        found[row, -100:] += error
+        return found, noise
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 0.1))
+        for name in "first", "second":
+            pyro.sample(name, dist.StudentT(10.0, mean.expand(100)).to_event(1))
+
+    monkeypatch.setattr(RunningMoments, "_estimate", misjudged)
+    with pytest.warns(AccuracyWarning, match="draws of site 'second', and three moments"):
+        result = fit(model)
+    result.save(tmp_path / "result.pt")
+    assert "three moments" in str(load(tmp_path / "result.pt", model))
+
+
+def test_chains_take_over_from_dear_hessians_without_averaging(monkeypatch, seed):
+    monkeypatch.setattr("pyro_sparseguide.variational.schedule.limits._HANDOVER_WORK", 1e7)
+    known = large_models.binary_panel(1000, effects=25)
+    result, alone = (fit(known.model, known.args, seed=seed, correct=c) for c in (True, False))
+    assert result.converged and len(result.history) < min(len(alone.history), 20)
+    assert_right(result, known)
 
 
 @pytest.mark.slow

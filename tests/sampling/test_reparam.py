@@ -15,6 +15,7 @@ from pyro_sparseguide.sampling.hmc.chains import Chains
 from pyro_sparseguide.sampling.reparam.choice import conditional_layers
 from pyro_sparseguide.sampling.reparam.layers import Whitening
 from pyro_sparseguide.sampling.reparam.marginal import Marginals
+from pyro_sparseguide.sampling.reparam.noncentring import Noncentring, whitening_layers
 from pyro_sparseguide.sampling.reparam.skew import MOMENTS, Skew, skewing
 from tests.dense import random_factor, to_dense
 from tests.sampling import hierarchies
@@ -55,7 +56,7 @@ def chains_on(model, *args):
     target = open_target(result._record, 0, with_graph=True)
     draws = target.gaussian.place(target.noise(32))
     with np.errstate(all="ignore"):
-        return Chains(target, conditional_layers(target, draws, 1e7), transposed(draws[:LANES]))
+        return Chains(target, conditional_layers(target, draws, 1e7), draws, LANES)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -98,6 +99,34 @@ def test_skew_has_the_volume_and_gradient_of_its_map(seed):
     np.testing.assert_allclose(u, y, atol=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_noncentring_is_consistent(seed):
+    rng, scales = np.random.default_rng(seed), np.array([4, 1])
+    table = 0.3 * rng.normal(size=(9, 2, 2))
+    table[scales] = 0
+    layer = Noncentring(scales, rng.normal(size=2), table)
+    assert_consistent(layer, rng.normal(size=(9, 2 * LANES)), rng)
+
+
+def test_noncentring_finds_how_the_locals_follow_their_scale():
+    y = 1.5 * torch.randn(500)
+
+    def groups():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        b = pyro.sample("b", dist.Normal(torch.zeros(500), scale).to_event(1))
+        pyro.sample("y", dist.Normal(b, 1.0).to_event(1), obs=y)
+
+    target = open_target(fit(groups, correct=False)._record, 0)
+    q = target.gaussian
+    layers = whitening_layers(target, q.place(target.noise(32)))
+    z = np.zeros((501, LANES))
+    z[1:, 1::2], z[0, :2], z[0, 2:4] = 1, -1, 1  # the locals' mean and SD, at two scales
+    x = placed(layers[1], placed(layers[0], z))
+    growth = np.log((x[1:, 3] - x[1:, 2]) / (x[1:, 1] - x[1:, 0]))
+    variances = 1 / (1 + np.exp(-2 * x[0]))
+    np.testing.assert_allclose(growth, np.log(variances[2] / variances[0]) / 2, rtol=0.1)
+
+
 def test_skewing_changes_the_third_moment_alone():
     y, weights = np.polynomial.hermite_e.hermegauss(80)
     u = skewing(skewness := np.linspace(-0.9, 0.9, 8))(y[:, None])
@@ -118,7 +147,7 @@ def test_conditional_layers_are_consistent(model):
 def test_trajectories_are_reversible_and_keep_their_energy(model):
     chains = chains_on(model, model())
     momentum, size = chains.target.noise(LANES).T, np.full(LANES, 1e-3)
-    chains.dynamics.mass.skew = Skew(np.linspace(-0.5, 0.5, chains.target.dim))
+    chains.dynamics.mass._skew = Skew(np.linspace(-0.5, 0.5, chains.target.dim))
     chains.state = chains.dynamics.locate(chains.state.points)
     out = chains.dynamics.run(chains.state, momentum, size, 100)
     back = chains.dynamics.run(out.end, -out.momentum, size, 100)

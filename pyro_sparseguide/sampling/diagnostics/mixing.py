@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from ...linalg.jit import bare_kernel, kernel
 
 SDS_IN_INTERVAL = 3.29
-_LEVELS = np.array([0.05, 0.5, 0.95])
+LEVELS = np.array([0.05, 0.5, 0.95])
 _SPAN = 0.025  # on either side of a level, for the quantiles' slope
 
 
@@ -39,11 +39,11 @@ def mixing(draws: np.ndarray) -> Mixing:
     halves = _split(draws)
     with np.errstate(all="ignore"):
         bulk, ordered = _normal_scores(halves)
-        below, quantiles, above = (_quantiles(ordered, _LEVELS + k * _SPAN) for k in (-1, 0, 1))
+        below, quantiles, above = (_quantiles(ordered, LEVELS + k * _SPAN) for k in (-1, 0, 1))
         folded = _normal_scores(np.abs(halves - quantiles[1, :, None, None]))[0]
         ess, r_hat = _ess_and_r_hat(bulk)
         tails = np.array([_ess_and_r_hat(halves <= q[:, None, None])[0] for q in quantiles[::2]])
-        errors = (above - below)[::2] / (2 * _SPAN) * np.sqrt(_LEVELS[0] * _LEVELS[2] / tails)
+        errors = (above - below)[::2] / (2 * _SPAN) * np.sqrt(LEVELS[0] * LEVELS[2] / tails)
         r_hat = np.fmax(r_hat, _ess_and_r_hat(folded)[1])
         varies = np.where(ordered[:, -1] > ordered[:, 0], 1, np.nan)
         return Mixing(ess * varies, np.fmin(*tails), r_hat * varies, quantiles, errors)

@@ -15,7 +15,7 @@ from ..target import Target
 from ..weighted import WeightedDraws
 from .goal import Bar, Goal
 from .loop import Loop
-from .verdict import Doubt, judge
+from .verdict import Doubt, judge, judge_shapes
 
 _EXACT = 0.02  # the SD of log p - log q below which no affordable run could tell the two apart
 _STRETCHES = np.array([1, 1, 1, 1, 2, 4, 10, 30.0])  # of its draws, since they never see a tail
@@ -53,15 +53,18 @@ def correct(target: Target, report: Report) -> tuple[Corrected, tuple[Doubt, ...
     share = _DIVERGENT_SHARE if target.region is None else _DIVERGENT_AMONG_MODES
     goal = Goal(chains, _BARS, _TRUSTED, share, sweeps, budget, np.inf, False)
     loop = Loop(target, goal, report)
-    loop.run(loop.start(None))
+    loop.run()
     doubts, found = judge(loop), loop.precision
     if found is None or not found.mixing.ess[~found.is_local].min() > _USABLE_ESS:
         return Corrected(None, None, {}), doubts
     least = np.full(target.dim, np.inf)
     least[target.watched] = found.mixing.ess[~found.is_local]
     ess = {s.name: float(least[s.coordinates].min(initial=np.inf)) for s in target.layout}
-    draws, ess = loop.history.draws(), {name: x for name, x in ess.items() if x < np.inf}
-    if doubts:
+    draws, ess = (
+        loop.history.draws(loop.matched),
+        {name: x for name, x in ess.items() if x < np.inf},
+    )
+    if doubts := doubts or judge_shapes(loop, draws):
         return Corrected(draws, None, ess), doubts
     # A mode's weight is worth more work than a figure to print, and cannot be done without.
     more = target.spent if target.region else np.clip(target.spent / 8, *_EVIDENCE_WORK)

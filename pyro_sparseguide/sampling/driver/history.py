@@ -1,39 +1,58 @@
 """The draws so far, in bounded memory."""
 
-from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
-from ...linalg.gaussian import Gaussian, chunks
-from ...linalg.triangular import solve
+from ...linalg.gaussian import Gaussian
+from ...model.layout import Layout
+from ..hmc.chains import Chains
+from ..moments.of_globals import Matched, match
+from ..moments.of_locals import RunningMoments
 from ..target import Target
-from ..weighted import Remainder, WeightedDraws
+from ..weighted import WeightedDraws
 
 _MOST_NUMBERS, _MOST_WHOLE = 6e7, 1.5e8  # past these the chains are thinned
 _MOST_DRAWS = 16_000  # likewise, unless all are wanted
 _LEAST_DRAWS = 2000  # a model with no room for so many keeps only the moments of most locals
-_SAMPLED_LOCALS = 256
+_SAMPLED_LOCALS, _SAMPLED_SITES = 256, 8
 _MOST_NARROWING = 1e4  # of a coordinate's SD, when all the others are given
 
 
+class _Sweep(NamedTuple):
+    """What is kept of one draw of each chain."""
+
+    offsets: np.ndarray
+    diverged: np.ndarray
+    #: If moments are kept, the globals' ``z`` and their scores.
+    scores: np.ndarray | None
+
+
 class History:
-    """:param chains: how many to keep."""
+    """Draws of everything, or in a large model draws of a few coordinates and moments of all.
+
+    :param chains: how many to keep.
+    """
 
     def __init__(self, target: Target, chains: int, whole: bool) -> None:
         self.target, self._chains = target, chains
         self._dtype = float if whole or _is_ill_conditioned(target.gaussian) else np.float32
+        #: The share of the usual number of draws that there would be room for.
+        self.share = 1.0 if whole else min(_MOST_NUMBERS / _LEAST_DRAWS / target.size, 1.0)
+        self.moments = RunningMoments(target) if self.share < 1 else None
         #: The coordinates whose draws are kept.
         self.kept, width = np.arange(target.dim), target.size
-        if not whole and target.size * _LEAST_DRAWS > _MOST_NUMBERS:
-            sampled = np.linspace(0, target.dim - 1, _SAMPLED_LOCALS).astype(int)
-            self.kept, width = np.union1d(target.watched, sampled), _SAMPLED_LOCALS
+        if self.moments:
+            self.kept, width = (
+                np.union1d(target.watched, _sample_of(target.layout)),
+                2 * _SAMPLED_LOCALS,
+            )
         draws = _MOST_WHOLE / width if whole else min(_MOST_NUMBERS / width, _MOST_DRAWS)
         #: The sweeps that can be kept.
         self.room, self._thin = max(draws // chains, 8), 1
-        self.origin = target.gaussian.loc
-        self._sweeps: list[tuple[np.ndarray, np.ndarray]] = []
+        self.origin = target.gaussian.loc[self.kept]
+        self._sweeps: list[_Sweep] = []
         self._diverged = np.zeros(chains, bool)
-        self._sums = np.zeros((4, 2, target.dim))  # of the powers of x, for two sets of chains
         #: The sweeps that the draws cover.
         self.length = 0
         self._log: list[tuple[float, float]] = []  # each one's share of divergences, and its work
@@ -41,31 +60,34 @@ class History:
     def __len__(self) -> int:
         return len(self._sweeps)
 
-    def add(self, points: np.ndarray, diverged: np.ndarray, work: float) -> None:
+    def add_sweep(self, chains: Chains) -> None:
+        began, diverged, scores = self.target.spent, chains.sweep()[: self._chains], None
+        points = chains.state.points
+        if self.moments:
+            gradient, scores = chains.dynamics.scores(chains.state.y)
+            self.moments.add(points, gradient)
+            points = points[self.kept]
         if not self.length:  # near the draws, where float32 loses nothing that matters
             self.origin = points.mean(1)
-        offsets = points[:, : self._chains] - self.origin[:, None]
-        if len(self.kept) < len(points):
-            parity = np.eye(2)[np.arange(self._chains) % 2]
-            self._sums[0] += self._chains / 2
-            for sums, power in zip(self._sums[1:], accumulate([offsets] * 3, np.multiply)):
-                sums += (power @ parity).T
-            offsets = offsets[self.kept]
         self.length += 1
-        self._diverged = self._diverged | diverged[: self._chains]
-        self._log.append((diverged[: self._chains].mean(), work))
+        self._diverged = self._diverged | diverged
+        self._log.append((diverged.mean(), self.target.spent - began))
         if self.length % self._thin == 0:
-            self._sweeps.append((offsets.T.astype(self._dtype, "C"), self._diverged))
+            offsets = (points[:, : self._chains].T - self.origin).astype(self._dtype, "C")
+            self._sweeps.append(_Sweep(offsets, self._diverged, scores))
             self._diverged = np.zeros(self._chains, bool)
         if len(self) > self.room and len(self) % 2 == 0:
             pairs = zip(self._sweeps[::2], self._sweeps[1::2])
-            self._sweeps, self._thin = [(b[0], a[1] | b[1]) for a, b in pairs], 2 * self._thin
+            self._sweeps = [b._replace(diverged=a.diverged | b.diverged) for a, b in pairs]
+            self._thin *= 2
 
     def forget(self, sweeps: int) -> None:
         """Count the first sweeps as warm-up after all."""
         count = sweeps // self._thin
         del self._sweeps[:count], self._log[: count * self._thin]
         self.length -= count * self._thin
+        if self.moments:
+            self.moments.restart()
 
     @property
     def divergent_share(self) -> float:
@@ -89,55 +111,51 @@ class History:
         return float(self.target.ranks.max(slowest)) * self.work / (len(self) * self._chains)
 
     def diverged(self) -> np.ndarray:
-        return np.stack([diverged for _, diverged in self._sweeps], 1)
+        return np.stack([sweep.diverged for sweep in self._sweeps], 1)
 
     def offsets(self) -> np.ndarray:
         """From the origin, with shape ``(chains, draws, kept coordinates)``."""
-        return np.stack([offsets for offsets, _ in self._sweeps], 1)
+        return np.stack([sweep.offsets for sweep in self._sweeps], 1)
 
-    def draws(self) -> WeightedDraws:
-        offsets = self.offsets().reshape(-1, len(self.kept))
-        weights = np.full(len(offsets), 1 / len(offsets))
-        if len(self.kept) == self.target.dim:
-            return WeightedDraws(self.kept, self.origin, offsets, weights)
+    def match(self, chains: Chains) -> Matched | None:
+        """The globals' law by their scores, if those are kept and can tell it."""
+        if not self.moments:
+            return None
+        z, scores = np.stack([sweep.scores for sweep in self._sweeps], -1)  # type: ignore[misc]
+        slopes = chains.dynamics.slopes(z.mean((1, 2)), z.std((1, 2)))
+        return match(self._globals().transpose(2, 0, 1), z, scores, slopes)
+
+    def draws(self, matched: Matched | None = None) -> WeightedDraws:
+        """:param matched: to take the place of the globals' own draws."""
+        if not self.moments:
+            offsets = self.offsets().reshape(-1, len(self.kept))
+            return WeightedDraws(self.kept, self.origin, offsets, _even(len(offsets)))
         held = self.target.watched
-        offsets = offsets[:, np.searchsorted(self.kept, held)]
-        return WeightedDraws(held, self.origin[held], offsets, weights, self._remainder(held))
+        values = (
+            matched.draws(self.target.common) if matched else self._globals().reshape(-1, len(held))
+        )
+        origin, rest = values.mean(0), self.moments.remainder(held, values)
+        offsets = (values - origin).astype(self._dtype)
+        return WeightedDraws(held, origin, offsets, _even(len(offsets)), rest)
 
-    def _remainder(self, held: np.ndarray) -> Remainder:
-        """The fitted Gaussian, moved, stretched and skewed to the chains' moments.
+    def _globals(self) -> np.ndarray:
+        places = np.searchsorted(self.kept, self.target.watched)
+        return self.origin[places] + self.offsets()[..., places]
 
-        Their departures from it are shrunk to the common one (James and Stein), by as much as two
-        halves of the chains show them to be noise.
-        """
-        q, (first, second, third) = self.target.gaussian, self._sums[1:] / self._sums[0]
-        centre = first.mean(0)
-        shifts = (self.origin + first - q.loc) / q.sd
-        stretches = (second - 2 * centre * first + centre**2) ** 0.5 / q.sd
-        cubes = third - 3 * centre * (second - centre * first) - centre**3
-        moments = shifts, stretches, cubes / (q.sd * stretches.mean(0)) ** 3
-        shift, stretch, skewness = (_shrunk(halves, self.target) for halves in moments)
-        skewness[held] = 0  # they have draws
-        values = q.values / stretch[q.pattern.row_coordinates]
-        q = Gaussian(q.loc + shift * q.sd, q.pattern, values)
-        responses = np.empty((len(held), q.dim))
-        for rows in chunks(len(held), q.dim):
-            units = q.whiten(held[rows, None] == np.arange(q.dim))
-            responses[rows] = solve(q.pattern, q.values, units, transpose=True)
-        return Remainder(q, np.linalg.solve(responses[:, held], responses), skewness)
+
+def _sample_of(layout: Layout) -> np.ndarray:
+    """Coordinates spread evenly over the model, and as many again over its largest sites."""
+    sites = sorted(layout, key=lambda site: -site.size)[:_SAMPLED_SITES]
+    spans = [(site.start, site.size, _SAMPLED_LOCALS // _SAMPLED_SITES) for site in sites]
+    spans.append((0, layout.dim, _SAMPLED_LOCALS))
+    return np.concatenate([start + np.arange(n) * size // n for start, size, n in spans if size])
+
+
+def _even(count: int) -> np.ndarray:
+    return np.full(count, 1 / count)
 
 
 def _is_ill_conditioned(q: Gaussian) -> bool:
     """Whether float32 would blur a combination of coordinates, such as a line far from zero."""
     precisions = np.bincount(q.pattern.row_coordinates, q.values**2, q.dim)
     return bool((q.sd * np.sqrt(precisions)).max() > _MOST_NARROWING)
-
-
-def _shrunk(halves: np.ndarray, target: Target) -> np.ndarray:
-    mean, noise = halves.mean(0), (halves[0] - halves[1]) ** 2 / 4
-    for site in target.layout:
-        own = mean[site.start : site.start + site.size]
-        if site.size > _SAMPLED_LOCALS:
-            share = noise[site.start : site.start + site.size].mean() / own.var()
-            own -= min(share, 1) * (own - own.mean())
-    return mean

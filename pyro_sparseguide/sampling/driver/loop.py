@@ -12,6 +12,7 @@ from ...progress import Report, interruptible
 from ..diagnostics.mismatch import measure_mismatch
 from ..diagnostics.mixing import Mixing, mixing, plain_r_hat
 from ..hmc.chains import Chains
+from ..moments.of_globals import Matched
 from ..reparam.choice import Straightener, conditional_layers, whitened_work
 from ..target import Target
 from ..weighted import WeightedDraws
@@ -20,10 +21,12 @@ from .history import History
 
 _MOST_APPROACHES = 12
 _WINDOW_DRAWS, _WINDOW_GROWTH, _LEAST_WINDOWS = 64, 1.4, 2  # in the first window, over all chains
+_LEAST_WINDOW, _LEAST_SWEEPS = 3, 6  # however large the model; fewer show no autocorrelation
+_SCORE_GAIN = 4  # times sooner that a run is first measured, if it keeps scores
 _GROWTH = (1.15, 2.0)  # of the run between checks: neither checked to death nor far overshot
 _SLOWEST_LOCALS = 16  # that are measured in full
 _LEAST_DRAWS = 4  # for each chain, or there is nothing to measure
-_EXPANSION_DRAWS, _MANY = 32, 100_000
+_EXPANSION_DRAWS = 32  # that a change of variables is fitted to, if there is room
 _SKEWED = 5.0  # the upper half of a 90% interval over the lower
 #: The work allowed to a conditional Gaussian at first: over a gradient's, and besides.
 _CHEAP, _SMALL_WORK = 4.0, 3e5
@@ -35,6 +38,7 @@ _GOOD_STEP = 0.5  # and one that allows such steps is not raced against none
 _WORTH_A_CHANGE = 1.3  # of the price, since a change of moves discards the draws so far
 _AMPLE_ESS = 3000
 _CAUTION = 2.0  # on the price of chains that straighten no funnel
+_MANY = 2000  # latents, which leave a scale little room unless it is near zero; a race finds that
 _FUNNEL_SCORE = 0.65  # with less in every global, the Gaussian alone whitens well enough
 
 
@@ -47,7 +51,14 @@ class Loop:
         self.target, self.goal, self._report = target, goal, report
         self.history = History(target, goal.chains, goal.whole)
         self.precision: Precision | None = None
+        #: The globals' law by their scores, if that is more precise than their draws.
+        self.matched: Matched | None = None
+        share = self.history.share / (_SCORE_GAIN if self.history.moments else 1)
+        self._least_sweeps = max(round(share * goal.least_sweeps), _LEAST_SWEEPS)
         self._count = -(-goal.chains // LANES) * LANES
+        self._start_count = max(
+            self._count, round(self.history.share * _EXPANSION_DRAWS / LANES) * LANES
+        )
         self.interrupted, self._ess = False, 0.0
         self._may_whiten, self._next_price = False, 2 * _DEAR_DRAW * whitened_work(target)
         #: The chains that lost a race, each with the price of its draws.
@@ -55,20 +66,20 @@ class Loop:
 
     def start(self, rough: WeightedDraws | None) -> np.ndarray:
         """A row for each of some draws, from ``rough`` or else from the Gaussian."""
-        target = self.target
-        count = max(self._count, _EXPANSION_DRAWS * (target.size < _MANY))
+        target, count = self.target, self._start_count
         if rough is None:
             return target.gaussian.place(target.noise(count))
         return rough.sample(count, target.common, np.arange(target.dim))
 
-    def run(self, start: np.ndarray) -> None:
+    def run(self, rough: WeightedDraws | None = None) -> None:
         """Ctrl-C leaves the draws so far, with their precision if they are enough to have one.
 
-        :param start: a row for each of many draws from near the posterior.
+        :param rough: draws from near the posterior, to start from.
         """
 
         def work() -> None:
-            self._begin(start)
+            self._begin(rough)
+            self._warm_up(self.chains, np.inf)
             self._sample()
 
         with np.errstate(all="ignore"):
@@ -78,32 +89,44 @@ class Loop:
         self.interrupted = True
         self.precision = self._measure() if len(self.history) >= _LEAST_DRAWS else None
 
-    def _begin(self, start: np.ndarray) -> None:
+    def _begin(self, rough: WeightedDraws | None) -> None:
         """With a conditional Gaussian, if there is a cheap one and it does no harm."""
-        target, points = self.target, transposed(start[: self._count])
+        target, start = self.target, self.start(rough)
         most = _CHEAP * whitened_work(target) + _SMALL_WORK
-        layers = conditional_layers(target, start, most) if _may_funnel(target) else []
-        self.chains = self._approached(layers, points, np.inf)
+        layers = conditional_layers(target, start, most) if self._may_funnel() else []
+        self.chains = Chains(target, layers, start, self._count)
+        del start
+        self._approach(self.chains, np.inf)
         if layers and (enough := self.chains.step_size * _SHORT_STEPS) < 1:
-            plain = self._approached([], points, 2 * target.spent)
+            limit, plain = 2 * target.spent, Chains(target, [], self.start(rough), self._count)
+            self._approach(plain, limit)
             self.chains = plain if plain.step_size > enough else self.chains
         self._may_whiten = bool(self.chains.conditionals)
-        self._warm_up(self.chains, np.inf)
 
-    def _approached(self, layers: list[Straightener], points: np.ndarray, limit: float) -> Chains:
-        chains = Chains(self.target, layers, points)
+    def _may_funnel(self) -> bool:
+        """In a large model, non-centring does as well for less, unless the locals are linked."""
+        target = self.target
+        if target.ranks.any(target.tape is None):
+            return False
+        if target.size > _MANY and not target.ranks.any(target.has_linked_locals):
+            return False
+        scores = measure_mismatch(target, self._start_count).scores
+        return not scores[target.watched].max() < _FUNNEL_SCORE
+
+    def _approach(self, chains: Chains, limit: float) -> None:
         for _ in range(_MOST_APPROACHES):
             if chains.approach() or not self._may_warm(limit):
-                break
-        return chains
+                return
 
     def _warm_up(self, chains: Chains, limit: float) -> None:
         """Adapt in growing windows, until one changes little or the work reaches the limit."""
+        first = max(self.history.share * _WINDOW_DRAWS / chains.count, _LEAST_WINDOW)
         for window in itertools.count():
-            for _ in range(round(max(_WINDOW_DRAWS / chains.count, 3) * _WINDOW_GROWTH**window)):
+            for _ in range(round(first * _WINDOW_GROWTH**window)):
                 if self._may_warm(limit):
                     chains.sweep(warming=True)
-            if chains.adapt() and window + 1 >= _LEAST_WINDOWS or not self._may_warm(limit):
+            enough = window + 1 >= _LEAST_WINDOWS * self.history.share
+            if chains.adapt() and enough or not self._may_warm(limit):
                 return
 
     def _may_warm(self, limit: float) -> bool:
@@ -114,22 +137,25 @@ class Loop:
         while len(history) < _LEAST_DRAWS or (
             history.length < length and self.target.spent < limit and not self._exhausted()
         ):
-            began, diverged = self.target.spent, chains.sweep()
-            history.add(chains.state.points, diverged, self.target.spent - began)
+            history.add_sweep(chains)
             self._report(self.target.gradients, self._ess)
 
     def _sample(self) -> None:
-        length = self.goal.least_sweeps
-        self._extend(self.chains, self.history, length // 2, np.inf)
-        self._try_other_moves()  # poor ones show early
+        length = self._least_sweeps
+        if not self.history.moments:  # poor moves show early, but may serve for the scores
+            self._extend(self.chains, self.history, length // 2, np.inf)
+            self._try_other_moves()
         while True:
             self._extend(self.chains, self.history, length, np.inf)
             self.precision, history = self._measure(), self.history
             needed = self._needed(self.precision, history.work)
+            if not self.matched:  # the ESS of a few draws is too noisy to stop on
+                needed = max(needed, self.goal.least_sweeps / max(length, history.length))
             if needed <= 1 or self._exhausted():
                 return
-            if needed > _FAR and self._try_other_moves():
-                length = max(self.goal.least_sweeps, self.history.length)
+            judged = length >= self.goal.least_sweeps // 2
+            if needed > _FAR and judged and self._try_other_moves():
+                length = max(self._least_sweeps, self.history.length)
                 continue
             if not self.chains.adapt() or needed > _FAR:
                 history.forget(history.length // 3)
@@ -142,11 +168,12 @@ class Loop:
             return False
         history, rival = History(target, self.goal.chains, self.goal.whole), None
         if (layers := self._next_layers(price)) is not None:
-            effort = self.history.work
-            rival = self._approached(layers, present.state.points, limit := target.spent + effort)
+            effort, limit = self.history.work, target.spent + self.history.work
+            rival = Chains(target, layers, transposed(present.state.points), self._count)
+            self._approach(rival, limit)
             self._warm_up(rival, limit)
             if rival.least_price < price:
-                self._extend(rival, history, self.goal.least_sweeps // 2, target.spent + effort)
+                self._extend(rival, history, self._least_sweeps // 2, target.spent + effort)
                 self._beaten.append((history.price(), rival))
         runners = [*self._beaten, (price / _WORTH_A_CHANGE, present)]
         # Without a conditional Gaussian, chains can look quick until they meet a funnel's neck.
@@ -193,19 +220,21 @@ class Loop:
         slowest = np.flatnonzero(is_local)[np.argsort(-r_hat, kind="stable")[:_SLOWEST_LOCALS]]
         places = np.append(np.flatnonzero(~is_local), slowest)
         coordinates = history.kept[places]
-        found = mixing(history.origin[coordinates] + offsets[..., places])
+        found = mixing(history.origin[places] + offsets[..., places])
         found = _as_reported(found, coordinates[: len(watched)], self.target.layout)
         self._ess = found.ess[: len(watched)].min(initial=np.inf)
         ample = min(_AMPLE_ESS, history.room * self.goal.chains / 3)
-        return Precision(coordinates, is_local[places], found, ample)
-
-
-def _may_funnel(target: Target) -> bool:
-    if target.ranks.max(target.tape is None) or target.size > _MANY:
-        return False
-    return (
-        not measure_mismatch(target, _EXPANSION_DRAWS).scores[target.watched].max() < _FUNNEL_SCORE
-    )
+        self.matched = history.match(self.chains)
+        if not (self.matched and history.moments and self.matched.mixing.ess.min() > self._ess):
+            self.matched = None
+            return Precision(coordinates, is_local[places], found, ample)
+        (local, ess), found = history.moments.least_ess(), self.matched.mixing
+        self._ess, places = found.ess.min(), np.append(np.arange(len(watched)), 0)
+        found = Mixing(*(part[..., places] for part in found))
+        found.ess_bulk[-1] = found.ess_tail[-1] = ess
+        return Precision(
+            np.append(watched, local), np.arange(len(places)) == len(watched), found, ample
+        )
 
 
 def _as_reported(found: Mixing, coordinates: np.ndarray, layout: Layout) -> Mixing:

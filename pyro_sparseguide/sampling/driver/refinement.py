@@ -35,11 +35,10 @@ def refine(
     :param budget: in batched gradients.
     """
     loop = Loop(target, Goal(chains, (bar,), bar, 0, _FIRST_CHECK, np.inf, budget, True), report)
-    start = loop.start(rough)
-    loop.run(start)
+    loop.run(rough)
     history = loop.history
     if loop.precision is None:
-        draws, nowhere = start[:chains, None].repeat(4, 1), np.empty(0, int)
+        draws, nowhere = loop.start(rough)[:chains, None].repeat(4, 1), np.empty(0, int)
         return Run(draws, np.zeros((chains, 4), bool), 0, unmixed(loop), nowhere, True)
     draws, doubts = history.origin + history.offsets(), (unmixed(loop), divergent(loop))
     return Run(draws, history.diverged(), target.gradients, *doubts, loop.interrupted)

@@ -7,8 +7,11 @@ import numpy as np
 
 from ...graph.rounding import is_resolved
 from ...graph.runtime.lanes import LANES
+from ...graph.runtime.simd import transposed
+from ...linalg.heap import make_room
 from ..reparam.choice import Straightener
-from ..reparam.layers import Layer, Whitening
+from ..reparam.layers import Layer
+from ..reparam.noncentring import whitening_layers
 from ..target import Target
 from .mass import MassMatrix
 from .trajectories import Dynamics, State, Trajectory
@@ -26,34 +29,40 @@ _SANE = 0.01  # nats of energy error for each coordinate
 _LOST = 6  # refusals in a row, which a chain in the posterior's bulk all but never meets
 _REACH = 60.0  # SDs, out to which a jump lands with a density of 1 / (1 + distance)
 _FAR = 6.0  # SDs, past which it may have landed in rounding noise
+_LEAPS_TO_A_JUMP, _EARLY_JUMPS, _LATE_JUMPS = 8, 8, 0.2
 _SETTLED = 1.4  # the factor by which noise alone may change a global's mass in a window
 
 
 class Chains:
-    """
+    """An ensemble that shares one step size and one mass matrix.
+
     :param conditionals: the change of variables. Without any, the fitted Gaussian whitens.
-    :param points: a column for each chain. Their number is a multiple of ``LANES``.
+    :param draws: a row for each, from near the posterior. The first ``count`` start the chains.
+        Both numbers are multiples of ``LANES``.
     """
 
     def __init__(
-        self, target: Target, conditionals: list[Straightener], points: np.ndarray
+        self, target: Target, conditionals: list[Straightener], draws: np.ndarray, count: int
     ) -> None:
-        self.target, self.count, q = target, int(points.shape[1]), target.gaussian
+        self.target, self.count, q = target, count, target.gaussian
         centre, sd = np.zeros(target.dim), np.ones(target.dim)
-        layers: Sequence[Layer] = conditionals or [Whitening(q, target.counted)]
+        layers: Sequence[Layer] = conditionals or whitening_layers(target, draws)
         self.conditionals, given = conditionals, np.arange(target.dim)
         if conditionals:
             given = np.delete(given, np.concatenate([c.mapped for c in conditionals]))
             centre[given], sd[given] = q.loc[given], q.sd[given]
         self.dynamics = Dynamics(target, layers, MassMatrix(target, centre, sd))
-        self.state, dense = self.dynamics.locate(points), self.dynamics.mass.dense
+        self.state, dense = (
+            self.dynamics.locate(transposed(draws[:count])),
+            self.dynamics.mass.dense,
+        )
         self._jumping = dense[np.isin(dense, given) & np.isin(dense, target.watched)]
         self.step_size, self.duration = min(2.5 * target.size**-0.15, 1.0), _SHORTEST
         #: Those of each sweep since the variables last changed.
         self.log_ratios: list[np.ndarray] = []
         self._jumps = 0
         self._tuned, self._refusals = 0, np.zeros(self.count, int)
-        self._travel = np.zeros((3, len(target.watched)))
+        self._travel = np.zeros((5, len(target.watched)))
         self._rescue(~(np.isfinite(self.state.value) & self.allowed(self.state)))
 
     @property
@@ -66,38 +75,49 @@ class Chains:
 
         In many dimensions, all trajectories that start from the Gaussian would be refused.
         """
-        path = self.dynamics.run(self.state, *self._plan())
+        momentum, size, leaps = self._plan()
+        path = self.dynamics.run(self.state, momentum, np.full(self.count, size.mean()), leaps)
         sane = (path.error < max(_SANE * self.target.size, 2)) & self.allowed(path.end)
-        self.state.put(sane, path.end.take(np.flatnonzero(sane)))
+        self._advance(path.end, sane)
         low, drift, high = np.quantile(path.error.clip(-1e9, 1e9), [0.16, 0.5, 0.84])
-        # The errors share a drift. Their spread grows as the step's square.
+        # With one step, the errors share a drift. Their spread grows as the step's square.
         self.step_size *= np.clip(((high - low) / 2 + 1e-9) ** -0.5, 0.4, 1)
         return bool(abs(drift) < 2)
 
     def sweep(self, warming: bool = False) -> np.ndarray:
         """One trajectory and one jump. Returns which chains diverged at every step size."""
-        target, start, (momentum, size, leaps) = self.target, self.state, self._plan()
+        diverged, leaps = self._follow_trajectory(warming)
+        # A jump costs a gradient. Jumps grow rarer after the first few, which find most far modes.
+        chance = leaps / _LEAPS_TO_A_JUMP * min(1, _LATE_JUMPS + _EARLY_JUMPS / (1 + self._jumps))
+        if len(self._jumping) and self.target.common.random() < chance:
+            self._jumps += 1
+            self._jump()
+        if not warming:
+            self.log_ratios.append(self.log_ratio(self.state))
+        return diverged
+
+    def _follow_trajectory(self, warming: bool) -> tuple[np.ndarray, int]:
+        """Returns which chains diverged, and the number of leaps."""
+        start, (momentum, size, leaps) = self.state, self._plan()
         path = self.dynamics.run(start, momentum, size, leaps)
         unstable = (path.error > _UNSTABLE) | (path.error < -_UNSTABLE) & (not warming)
         moved = self._accepted(path) & ~unstable
         self._observe(path, moved, size * leaps)
         chance = np.exp(-path.error.clip(0)).mean()
         self._tune(max(chance - _RETRY_PENALTY * unstable.mean(), 0.0))
-        self.state = path.end
-        self.state.put(~moved, start.take(np.flatnonzero(~moved)))
+        self._advance(path.end, moved)
+        del path
         if unstable.any() and not warming:
             unstable = self._retry(start, momentum, size, leaps, unstable)
         self._refusals = (self._refusals + 1) * ~moved
         if warming:
             self._rescue(self._refusals >= _LOST)
-        if len(self._jumping) and target.common.random() < leaps / 8 * min(
-            1, 0.2 + 8 / (1 + self._jumps)
-        ):
-            self._jumps += 1
-            self._jump()
-        if not warming:
-            self.log_ratios.append(self.log_ratio(self.state))
-        return unstable
+        return unstable, leaps
+
+    def _advance(self, end: State, moved: np.ndarray) -> None:
+        for new, old in zip(end, self.state):
+            np.copyto(new, old, where=~moved)
+        self.state = end
 
     def log_ratio(self, state: State) -> np.ndarray:
         """That of the posterior to the standard normal law of the chains' variables."""
@@ -107,13 +127,13 @@ class Chains:
 
     def adapt(self) -> bool:
         """Learn from the sweeps since the last call. Returns whether little had to change."""
-        change, (squares, growth, spread) = self.dynamics.mass.learn(), self._travel
+        change, (squares, growth, count, first, second) = self.dynamics.mass.learn(), self._travel
         self.state, self.log_ratios = self.dynamics.locate(self.state.points), []
         if change > _SETTLED:
             self._tuned = min(self._tuned, 2)
         elif len(squares):
             # A Gaussian coordinate has squares = 2 (1 - correlation), in units of its variance.
-            jumps = squares / spread
+            jumps = squares / (second - first**2 / count)
             weights = jumps**-3 / (jumps**-3).sum()
             slowest, elasticity = weights @ jumps, weights @ (growth / squares)
             if slowest < 0.9 and elasticity > 0.7:
@@ -129,6 +149,7 @@ class Chains:
         leaps = min(math.ceil(self.duration / self.step_size - rng.random()), _MOST_LEAPS) or 1
         size = min(self.duration / leaps, self.step_size * _JITTER[1])
         self.target.gradients += leaps
+        make_room(self.state.y.nbytes)
         low, high = _JITTER
         return self.target.noise(self.count).T, size * rng.uniform(low, high, self.count), leaps
 
@@ -171,13 +192,11 @@ class Chains:
 
         It enters and leaves a far mode or tail of a scale, which no trajectory would reach.
         """
-        rng, mass, chains = self.target.common, self.dynamics.mass, np.arange(self.count)
+        rng = self.target.common
         chosen = rng.choice(self._jumping, self.count)
         new = (_REACH ** rng.random(self.count) - 1) * rng.choice([-1, 1], self.count)
         y = self.state.y.copy()
-        mass.linear.place(y)
-        old, y[chosen, chains] = y[chosen, chains], new
-        mass.linear.locate(y)
+        old = self.dynamics.mass.exchange(y, chosen, new)
         tried, odds = self.dynamics.at(y), (1 + np.abs(new)) / (1 + np.abs(old))
         loss = np.where(np.abs(old) < _REACH - 1, self.state.value - tried.value, np.inf)
         moved = loss - np.log(odds) < rng.standard_exponential(self.count)
@@ -197,7 +216,7 @@ class Chains:
         travel = end - start[:, moved]
         self._travel[0] += (travel**2).sum(1)
         self._travel[1] += 2 * (travel * path.momentum[watched][:, moved]) @ duration[moved]
-        self._travel[2] += (start * start) @ moved
+        self._travel[2:] += [start**power @ moved for power in range(3)]
 
     def _tune(self, acceptance: float) -> None:
         """A Robbins-Monro update."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...graph.runtime.lanes import LANES
-from ...graph.runtime.simd import aligned, load, store, transposed
+from ...graph.runtime.simd import aligned, load, store
 from ...linalg.jit import bare_kernel
 from ..reparam.layers import Layer
 from ..target import Target
@@ -21,6 +21,8 @@ _NO_KICK = np.array([[1.0], [1.0], [0.0]])
 
 
 class State(NamedTuple):
+    """Where the chains are."""
+
     y: np.ndarray
     points: np.ndarray
     #: The log density of ``y``; ``-inf`` wherever it cannot be computed.
@@ -35,45 +37,62 @@ class State(NamedTuple):
 
 
 class Trajectory(NamedTuple):
+    """A proposal for each chain."""
+
     end: State
     momentum: np.ndarray
     #: The rise in energy.
     error: np.ndarray
-    #: Where the last gradient was taken, and that gradient.
+    #: Where the last gradient was taken, and that gradient, in the mass matrix's rows.
     last: tuple[np.ndarray, np.ndarray]
 
 
 class Dynamics:
+    """The density of ``y``, which the mass matrix takes to ``z`` and the layers to the points."""
+
     def __init__(self, target: Target, layers: Sequence[Layer], mass: MassMatrix) -> None:
         self.target, self.layers, self.mass = target, layers, mass
         #: That of the changes of variables, at each point.
-        work = mass.skew.work + sum(layer.work for layer in (mass.linear, *layers))
-        self.work = float(target.ranks.sum(work))
+        self.work = float(target.ranks.sum(mass.work + sum(layer.work for layer in layers)))
 
     def at(self, y: np.ndarray) -> State:
         x, target = self._place(y), self.target
-        volume = sum(layer.log_volume() for layer in (self.mass.linear, *self.layers))
-        volume += self.mass.skew.log_volume(y)
-        value = target.ranks.sum(target.density.value(transposed(x)) + volume)
-        value += self.mass.marginals.log_volume()
+        volume = self.mass.log_volume(y, target.ranks.share)
+        volume += sum(layer.log_volume() for layer in self.layers)
+        value = target.ranks.sum(target.density.value(x.T) + volume)
         return State(y, x, np.where(np.isfinite(value), value, -np.inf))
 
     def locate(self, points: np.ndarray) -> State:
+        """The state keeps ``points``."""
         y = np.array(points, order="C")
-        for layer in self._layers()[::-1]:
+        for layer in self.layers[::-1]:
             layer.locate(y)
-        self.mass.skew.locate(y)
-        return self.at(y)._replace(points=np.array(points, order="C"))
+        self.mass.locate(y)
+        return self.at(y)._replace(points=points)
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
-        gradient = transposed(self.target.density.gradient(transposed(self._place(y))))
-        for layer in self.layers[::-1]:
-            layer.pull(gradient)
-        self.target.complete(gradient.T)
-        self.mass.marginals.pull(gradient)
-        self.mass.linear.pull(gradient)
-        self.mass.skew.pull(y, gradient)
+        gradient = self._pull(self.target.gradient(self._place(y)))
+        self.mass.pull(y, gradient)
         return gradient
+
+    def scores(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's part of the gradient in the points; and the globals' ``z`` and gradient."""
+        z, watched = self._to_z(y), self.target.watched
+        own = z[watched]
+        gradient = self.target.gradient(self._to_points(z))
+        z[:] = gradient
+        return gradient, np.array([own, self._pull(z)[watched]])
+
+    def slopes(self, centre: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The Jacobian of the globals in their ``z``, by differences from a centre."""
+        watched, count = self.target.watched, len(centre)
+        moves, found = np.eye(count, (count // LANES + 1) * LANES, 1) * steps[:, None], []
+        for start in range(0, count + 1, LANES):
+            z = self._to_z(np.zeros((self.target.dim, LANES)))
+            z[watched] = centre[:, None] + moves[:, start : start + LANES]
+            found.append(self._to_points(z)[watched])
+        ends = np.hstack(found)
+        return (ends[:, 1 : count + 1] - ends[:, :1]) / steps
 
     def run(self, start: State, momentum: np.ndarray, size: np.ndarray, leaps: int) -> Trajectory:
         """:param size: each chain's step."""
@@ -82,22 +101,32 @@ class Dynamics:
         _leap(y, p, y, half * _NO_KICK)
         for _ in range(leaps - 1):
             _leap(y, p, self.gradient(y), whole)
-        last = y.copy(), self.gradient(y)
-        _leap(y, p, last[1], half)
+        gradient = self.gradient(y)
+        last = y[self.mass.rows].copy(), gradient[self.mass.rows]
+        _leap(y, p, gradient, half)
+        del gradient
         end, square = self.at(y), self.target.square
         error = (square(p.T) - square(momentum.T)) / 2 + start.value - end.value
         return Trajectory(end, p, np.where(np.isnan(error), np.inf, error), last)
 
-    def _layers(self) -> list[Layer]:
-        return [self.mass.linear, self.mass.marginals, *self.layers]
-
     def _place(self, y: np.ndarray) -> np.ndarray:
+        return self._to_points(self._to_z(y))
+
+    def _to_z(self, y: np.ndarray) -> np.ndarray:
         self.target.charge(y.shape[1], self.work)
-        x = aligned(*y.shape)
-        self.mass.skew.place(y, x)
-        for layer in self._layers():
-            layer.place(x)
-        return x
+        return self.mass.place(y)
+
+    def _to_points(self, z: np.ndarray) -> np.ndarray:
+        """In place."""
+        for layer in self.layers:
+            layer.place(z)
+        return z
+
+    def _pull(self, gradient: np.ndarray) -> np.ndarray:
+        """From the points to ``z``, in place."""
+        for layer in self.layers[::-1]:
+            layer.pull(gradient)
+        return self.target.complete(gradient.T).T
 
 
 @bare_kernel
