@@ -1,5 +1,11 @@
-"""Hierarchies whose posteriors follow from quadrature over two globals."""
+"""Hierarchies whose posteriors follow from quadrature, and how near to them draws must come.
 
+From ``n`` effective draws of a Gaussian, the standard error of the mean is ``1 / sqrt(n)`` SDs, and
+that of the median ``1.25 / sqrt(n)``. Relative to itself, that of the SD is ``0.71 / sqrt(n)``, and
+that of a 90% interval's width ``0.88 / sqrt(n)``. ``fit`` aims at 0.05 for the log evidence.
+"""
+
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +16,10 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 LEVELS = [0.05, 0.5, 0.95]
+#: The effective draws that `fit` seeks where they are cheap, and where they are dear.
+CHEAP, DEAR = 1000, 400
+#: Standard errors. Of the thousands of comparisons in a run, one in 150,000 fails by chance.
+MARGIN = 4.5
 Y, NOISE = np.array([9.0, -4, 2, 14, -1, 5]), np.array([6.0, 5, 8, 7, 4, 9])
 
 
@@ -46,6 +56,7 @@ def binary_data(groups, scale=2.5):
     return (torch.tensor(np.random.default_rng(1).binomial(5, expit(logits))).double(),)
 
 
+@cache
 def exact_few_groups():
     def likelihood(mean, scale):
         return stats.norm.logpdf(Y, mean[..., None], np.hypot(scale[..., None], NOISE)).sum(-1)
@@ -86,7 +97,11 @@ def errors(found, true):
     return abs(median - true[1]) / (true[2] - true[0]) * 3.29, (high - low) / (true[2] - true[0])
 
 
-def assert_right(posterior, exact):
+def assert_quantiles(found, true, ess=CHEAP):
+    (shift, width), error = errors(found, true), MARGIN / ess**0.5
+    assert shift < 1.25 * error and abs(np.log(width)) < 0.88 * error, (shift, width)
+
+
+def assert_right(posterior, exact, ess=CHEAP):
     for name, true in exact.quantiles.items():
-        shift, width = errors(posterior.summary(name)[["5%", "50%", "95%"]], true)
-        assert shift < 0.2 and 0.87 < width < 1.13, (name, shift, width)
+        assert_quantiles(posterior.summary(name)[["5%", "50%", "95%"]], true, ess)

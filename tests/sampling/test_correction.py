@@ -18,7 +18,17 @@ from pyro_sparseguide.sampling.driver.goal import Bar
 from pyro_sparseguide.sampling.hmc.chains import Chains
 from tests.models import assert_posterior, mixed, mixed_data, mixed_posterior
 from tests.sampling import exact
-from tests.sampling.exact import LEVELS, NOISE, Y, assert_right, binary, binary_data, few_groups
+from tests.sampling.exact import (
+    DEAR,
+    LEVELS,
+    NOISE,
+    Y,
+    assert_quantiles,
+    assert_right,
+    binary,
+    binary_data,
+    few_groups,
+)
 
 
 def test_a_funnel_and_all_that_describes_it():
@@ -31,7 +41,7 @@ def test_a_funnel_and_all_that_describes_it():
 
     true = truth.quantiles["scale"]
     for draws in result.sample(4000)["scale"], result.to_arviz(4000).posterior["scale"]:
-        assert exact.errors(np.quantile(draws, LEVELS), true)[1] == pytest.approx(1, abs=0.13)
+        assert_quantiles(np.quantile(draws, LEVELS), true, 1 / (1 / exact.CHEAP + 1 / 4000))
     pull = truth.scale**2 / (truth.scale**2 + NOISE[3] ** 2)
     centre, weights = truth.mean + pull * (Y[3] - truth.mean), truth.weights
     mean = (weights * centre).sum()
@@ -86,8 +96,7 @@ def test_a_skewed_global_of_a_large_model():
         pyro.sample("rare", dist.Gamma(0.6, 1.0))
 
     found = np.log(fit(skewed).summary("rare")[["5%", "50%", "95%"]])
-    shift, width = exact.errors(found, np.log(stats.gamma.ppf(LEVELS, 0.6)))
-    assert shift < 0.3 and 0.8 < width < 1.25
+    assert_quantiles(found, np.log(stats.gamma.ppf(LEVELS, 0.6)), DEAR)
 
 
 def test_the_evidence_of_a_conjugate_regression():
@@ -174,10 +183,10 @@ def test_ctrl_c_before_any_draws_returns_the_gaussian(monkeypatch):
 def test_a_later_ctrl_c_returns_the_draws_so_far(monkeypatch):
     interrupt_at(monkeypatch, 15)
     with pytest.warns(AccuracyWarning, match="interrupted at an ESS.*draws so far"):
-        result = fit(few_groups, seed=1)
-    found = result.summary("scale")[["5%", "50%", "95%"]]
-    shift, width = exact.errors(found, exact.exact_few_groups().quantiles["scale"])
-    assert result.corrected and not result.diagnose().ok and shift < 0.3 and 0.8 < width < 1.25
+        result = fit(few_groups)
+    diagnosis = result.diagnose()
+    assert result.corrected and not diagnosis.ok
+    assert_right(result, exact.exact_few_groups(), diagnosis.table["ess"].min())
 
 
 def test_the_progress_bar_shows_the_ess(capsys):
@@ -218,7 +227,7 @@ def test_refine_gets_through_the_funnel(correct):
 
 @pytest.mark.parametrize("count", [15, 120])
 @pytest.mark.parametrize("prior", [dist.LogNormal, dist.HalfCauchy])
-def test_rounding_noise_far_out_is_no_mode(prior, count):
+def test_rounding_noise_far_out_is_no_mode(prior, count, seed):
     y = dist.GammaPoisson(3.0, 0.3).sample((count,))
     prior = prior(0.0, 1.0) if prior is dist.LogNormal else prior(1.0)
 
@@ -232,10 +241,9 @@ def test_rounding_noise_far_out_is_no_mode(prior, count):
     logs = dist.GammaPoisson(shape, shape / log_mean.exp()).log_prob(y).sum(-1)
     logs = (logs - log_mean.T**2 / 50).logsumexp(1) + prior.log_prob(grid.exp()) + grid
     true = np.interp(LEVELS, logs.softmax(0).cumsum(0), grid)
-    for seed in range(4):
-        found = np.log(fit(model, seed=seed).summary("shape")[["5%", "50%", "95%"]])
-        shift, width = exact.errors(found, true)
-        assert shift < 0.3 and 0.8 < width < 1.25
+    for k in range(4):
+        found = np.log(fit(model, seed=seed + k).summary("shape")[["5%", "50%", "95%"]])
+        assert_quantiles(found, true, DEAR)
 
 
 def test_a_funnel_beside_a_call_to_torch():
@@ -248,8 +256,7 @@ def test_a_funnel_beside_a_call_to_torch():
         variance = pyro.sample("variance", dist.InverseGamma(2.0, 3.0))
         pyro.sample("series", dist.MultivariateNormal(0 * y, variance * covariance), obs=y)
 
-    result = fit(model, seed=0)
+    result = fit(model)
     assert_right(result, exact.exact_few_groups())
     true = stats.invgamma.ppf(LEVELS, 32, scale=3 + (y @ covariance.inverse() @ y).item() / 2)
-    shift, width = exact.errors(result.summary("variance")[["5%", "50%", "95%"]], true)
-    assert shift < 0.2 and 0.87 < width < 1.13
+    assert_quantiles(result.summary("variance")[["5%", "50%", "95%"]], true)

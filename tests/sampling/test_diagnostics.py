@@ -21,15 +21,17 @@ def test_ess_and_r_hat_are_arvizs(persistence):
     assert found.ess_tail[0] == pytest.approx(tail, rel=0.03)
 
 
-def test_the_stated_precision_is_the_true_one():
-    noise = np.random.default_rng(0).normal(size=(16, 260, 300))
+def test_the_stated_precision_is_the_true_one(seed):
+    """The SD of 300 runs has an error of 4%."""
+    noise = np.random.default_rng(seed).normal(size=(16, 260, 300))
     found = mixing(signal.lfilter([0.8], [1, -0.6], noise, axis=1)[:, 60:])
     low, _, high = found.quantiles
     assert found.width_error.mean() == pytest.approx((high - low).std() / 3.29, rel=0.15)
 
 
-def test_the_bridge_and_its_error():
-    rng = np.random.default_rng(0)
+def test_the_bridge_and_its_error(seed):
+    """Over 200 runs, the mean has an error of 0.005, and the SD one of 5%."""
+    rng = np.random.default_rng(seed)
 
     def ratios(x):
         return 7 + stats.norm.logpdf(x, 1.5, 0.7) - stats.norm.logpdf(x)

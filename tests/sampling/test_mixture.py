@@ -175,7 +175,7 @@ def test_the_evidence_of_a_mixture_counts_every_labelling(count, form):
         right += gammaln(count) + gammaln(sizes + 1).sum() - gammaln(len(y) + count)
     else:
         right -= len(y) * math.log(count)
-    assert fit(model, seed=0).log_evidence == pytest.approx(right, abs=0.15)
+    assert fit(model).log_evidence == pytest.approx(right, abs=0.15)
 
 
 @pytest.mark.parametrize("gap", [0.0, 1.0, 1.5, 3.0])
@@ -190,5 +190,5 @@ def test_the_evidence_of_overlapping_components_is_right_or_withheld(gap):
     each, prior = stats.norm.pdf(y[:, None], grid), stats.norm.logpdf(grid, 0, 5)
     joint = np.log((each[:, :, None] + each[:, None]) / 2).sum(0) + prior + prior[:, None]
     right = logsumexp(joint) + 2 * math.log(grid[1] - grid[0])
-    found = fit(model, seed=0).log_evidence
+    found = fit(model).log_evidence
     assert found is None and gap < 3 or found == pytest.approx(right, abs=0.2)

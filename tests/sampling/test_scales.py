@@ -10,12 +10,11 @@ from scipy.special import logsumexp, softmax
 
 from pyro_sparseguide import fit
 from tests.sampling import hierarchies
-from tests.sampling.exact import LEVELS, errors
+from tests.sampling.exact import DEAR, LEVELS, assert_quantiles
 
 
 def assert_close(draws, true):
-    shift, width = errors(np.quantile(draws, LEVELS), true)
-    assert shift < 0.3 and 0.8 < width < 1.25, (shift, width)
+    assert_quantiles(np.quantile(draws, LEVELS), true, DEAR)
 
 
 def quantiles(grid, logs):
