@@ -22,11 +22,16 @@ def test_ess_and_r_hat_are_arvizs(persistence):
 
 
 def test_the_stated_precision_is_the_true_one(seed):
-    """The SD of 300 runs has an error of 4%."""
-    noise = np.random.default_rng(seed).normal(size=(16, 260, 300))
+    """Over both ends of 600 runs, the SD has an error of 2%.
+
+    The width's stated error is on the safe side, since it ignores that the ends move together.
+    """
+    noise = np.random.default_rng(seed).normal(size=(16, 260, 600))
     found = mixing(signal.lfilter([0.8], [1, -0.6], noise, axis=1)[:, 60:])
     low, _, high = found.quantiles
-    assert found.width_error.mean() == pytest.approx((high - low).std() / 3.29, rel=0.15)
+    assert found.errors.mean() == pytest.approx((low.std() + high.std()) / 2, rel=0.15)
+    apart = np.hypot(low.std(), high.std()) / 3.29
+    assert (high - low).std() / 3.29 < found.width_error.mean() == pytest.approx(apart, rel=0.15)
 
 
 def test_the_bridge_and_its_error(seed):

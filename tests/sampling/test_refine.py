@@ -51,6 +51,7 @@ def test_a_diagonal_guide_is_refined_to_the_exact_posterior():
     assert draws.converged and shift.max() < 0.12 and (width - 1).abs().max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [glmm, volatility])
 def test_against_live_nuts(model):
     args = glmm_data() if model is glmm else (torch.randn(30) * torch.randn(30).mul(0.3).exp(),)

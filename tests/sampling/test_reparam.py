@@ -1,5 +1,7 @@
 """The changes of variables, against dense linear algebra and finite differences."""
 
+import warnings
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -7,6 +9,7 @@ import pytest
 import torch
 
 from pyro_sparseguide import fit
+from pyro_sparseguide.errors import AccuracyWarning
 from pyro_sparseguide.graph.runtime.lanes import LANES
 from pyro_sparseguide.graph.runtime.simd import transposed
 from pyro_sparseguide.linalg.gaussian import Gaussian
@@ -52,7 +55,8 @@ def assert_consistent(layer, z, rng):
 
 
 def chains_on(model, *args):
-    result = fit(model, args, correct=False)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        result = fit(model, args, correct=False)  # data from the prior can give it several modes
     target = open_target(result._record, 0, with_graph=True)
     draws = target.gaussian.place(target.noise(32))
     with np.errstate(all="ignore"):
