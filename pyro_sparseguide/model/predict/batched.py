@@ -141,6 +141,8 @@ class _Batching(ErrorWatch):
             return args[0].detach()
         if name == "binomial":  # its rule for vmap sizes the result by the counts alone
             args = tuple(map(self._spread, args))
+        if name == "new" and (values := across_batch(args[0])) is not None:
+            args = values, *args[1:]  # it reads only the type, which torch 2.4 cannot under vmap
         result = func(*args, **(kwargs or {}))
         if name in _FRESH or self._may_be_filled(name, result, args):
             result = self._spread(result)
