@@ -119,4 +119,4 @@ def test_whole_data_may_follow_batches_of_groups():
     svi = NaturalSVI(model, AutoSparseGaussian(model, create_plates=groups))
     for rows in [*torch.arange(20).split(10)] * 2 + [torch.arange(20)] * 25:
         svi.step(rows, y)
-    assert svi.guide.median()["level"].item() == pytest.approx(y.sum() / 42, abs=1e-3)
+    assert svi.guide.median()["level"].item() == pytest.approx(y.sum().item() / 42, abs=1e-3)
