@@ -15,7 +15,7 @@ from ..rules.foreign import Foreign, pattern, real_size
 from ..rules.fourier import of_complex
 from ..rules.matrices import MATRICES
 from ..rules.moves import MOVES, VIEWS, move
-from ..rules.pointwise import LOGICAL, PLAIN_SOFTPLUS, ROUGH, SMOOTH, fit, truncate, truth
+from ..rules.pointwise import LOGICAL, PLAIN_SOFTPLUS, ROUGH, SMOOTH, truncate, truth
 from ..rules.reductions import ROUGH_REDUCTIONS, SMOOTH_REDUCTIONS
 from ..tape import ID, Tape, compact, numbers, spread, varies
 from .nodes import Graph, Node, argument, is_pointwise, op_name, substitute, unbroadcast
@@ -120,9 +120,9 @@ class _Lowering:
                 result = of_complex(self.tape, node, self.value_of)
             else:
                 result = rule(self, node)
-        except _UNFORESEEN:
-            result = NotImplemented
-        if result is NotImplemented or picks and any(result[p.args[1]] is None for p in picks):
+        except (NotImplementedError, *_UNFORESEEN):
+            result = None
+        if result is None or picks and any(result[p.args[1]] is None for p in picks):
             return self._leave_to_torch(node, picks or [node])
         if picks:
             return {p.args[1]: _shaped(result[p.args[1]], p) for p in picks}
@@ -131,7 +131,7 @@ class _Lowering:
     def view(self, node: Node) -> Any:
         x, *rest = node.args
         if type(x) is Node and x.dtype != node.dtype and op_name(node.op) == "view":
-            return NotImplemented
+            raise NotImplementedError
         return VIEWS[op_name(node.op)](node.shape, self.value_of(x), *rest, **node.kwargs)
 
     def move(self, node: Node) -> Any:
@@ -141,20 +141,20 @@ class _Lowering:
         name, value_of = op_name(node.op), self.value_of
         name = LOGICAL.get(name, name) if node.dtype == torch.bool else name
         if name not in _POINTWISE:
-            return NotImplemented
+            raise NotImplementedError
         kwargs = node.kwargs and {key: value_of(x) for key, x in node.kwargs.items()}
         return _POINTWISE[name](self.tape, *map(value_of, node.args), **kwargs)
 
     def reduce(self, node: Node) -> Any:
         x = self.tape.elements(self.value_of(node.args[0]))
         if not x.size and op_name(node.op) != "sum":
-            return NotImplemented
+            raise NotImplementedError
         return _REDUCTIONS[op_name(node.op)](self.tape, x, *node.args[1:], **node.kwargs)
 
     def matrix(self, node: Node) -> Any:
         args = substitute(node.args, self.value_of, (Node, torch.Tensor))
         if not any(varies(self.values[parent]) for parent in node.parents):
-            return NotImplemented
+            raise NotImplementedError
         return MATRICES[op_name(node.op)](self.tape, *args, **node.kwargs)
 
     def convert(self, node: Node) -> Any:
@@ -190,7 +190,7 @@ def _rule(op: Any) -> Callable[[_Lowering, Node], Any]:
         (MATRICES, _Lowering.matrix),
         (("_to_copy",), _Lowering.convert),
     ]
-    return next((rule for names, rule in tables if name in names), lambda *_: NotImplemented)
+    return next((rule for names, rule in tables if name in names), lambda *_: None)
 
 
 def _shaped(value: Any, node: Node) -> Any:
@@ -202,7 +202,9 @@ def _shaped(value: Any, node: Node) -> Any:
             return value
         if value.size == node.size:
             value = value.reshape(node.shape)
-    return fit(value, node.shape)
+    if type(value) is not float and value.dtype.kind == "b":
+        value = value.astype(float)
+    return spread(value, node.shape)
 
 
 def _constant(tensor: torch.Tensor) -> Any:

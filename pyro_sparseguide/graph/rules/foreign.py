@@ -10,7 +10,7 @@ import torch
 from ...upstream.of_torch import quiet_vmap
 from ..record.nodes import Node, argument, is_pointwise, op_name, substitute, unbroadcast
 from ..tape import Tape, spread
-from .reductions import dimensions, pooled
+from .reductions import dimensions
 
 #: Operations that work along some dimensions, with the position and the default of their ``dim``.
 _ALONG = {
@@ -138,11 +138,8 @@ def pattern(t: Tape, node: Node, result: Node, values: dict[Node, Any]) -> Any:
         inputs = [kept.reshape(result.shape) if kept.size == result.size else kept]
     elif not pointwise:
         batch = _common_batch(node, result) if name in _BATCHED else ()
-        inputs = [
-            pooled(t, x, batch).reshape(batch + (1,) * (len(result.shape) - len(batch)))
-            for x in inputs
-            if x.size
-        ]
+        pooled = batch + (1,) * (len(result.shape) - len(batch))  # a sum for each of the batch
+        inputs = [t.sum(x.reshape(prod(batch), -1), [1]).reshape(pooled) for x in inputs if x.size]
     total: Any = t.elements(0.0)
     for x in inputs:
         total = t.add(total, x)

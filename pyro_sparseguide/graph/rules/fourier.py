@@ -17,7 +17,7 @@ _MOST_TERMS = 1 << 17  # of a transform written as a matrix; a longer one repays
 
 
 def of_complex(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
-    """``NotImplemented`` for any other operation on complex values."""
+    """Any other operation on complex values is left to torch."""
     name = op_name(node.op)
     if name in ("_fft_c2r", "_fft_r2c", "_fft_c2c"):
         return _transform(t, node, value_of(node.args[0]))
@@ -25,7 +25,7 @@ def of_complex(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
         (a, b), (c, d) = (_parts(x, value_of) for x in node.args)
         parts = t.sub(t.mul(a, c), t.mul(b, d)), t.add(t.mul(a, d), t.mul(b, c))
         return np.stack([t.elements(part) for part in parts], -1)
-    return NotImplemented
+    raise NotImplementedError
 
 
 def _parts(x: Any, value_of: Callable[[Any], Any]) -> tuple[Any, Any]:
@@ -37,7 +37,7 @@ def _transform(t: Tape, node: Node, x: Any) -> Any:
     """It is linear, so torch's answers for the unit vectors are its matrix."""
     source, dims, *options = node.args
     if list(dims) != [len(source.shape) - 1] or 2 * x.size * node.shape[-1] > _MOST_TERMS:
-        return NotImplemented
+        raise NotImplementedError
     size = source.shape[-1] * (1 + source.dtype.is_complex)
     units = torch.eye(size, dtype=torch.float64)
     units = torch.view_as_complex(units.view(size, -1, 2)) if source.dtype.is_complex else units

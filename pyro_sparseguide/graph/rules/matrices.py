@@ -1,7 +1,7 @@
 """Torch's linear algebra, in terms of the tape's operations.
 
 Small matrices are worked out element by element, which costs no call of torch when the tape runs.
-A rule gives ``NotImplemented`` for large ones, on which BLAS repays that call.
+Large ones are left to torch, since BLAS repays that call on them.
 """
 
 from collections.abc import Callable
@@ -42,11 +42,11 @@ def matmul(t: Tape, a: Any, b: Any) -> Any:
     if fixed and np.count_nonzero(a) < _SPARSE_SHARE * a.size:
         return _sparse_product(t, sp.coo_array(a), b)
     if inner * prod(shape) > _MOST_TERMS and inner > _SHORT_CHAIN and prod(shape) > max(shape):
-        return NotImplemented
+        raise NotImplementedError
     if fixed and min(a.shape) >= _LEAST_FOR_BLAS:
         return _by_blas(t, a, b)
     if inner * prod(shape) > _MOST_CHAINED and inner > _SHORT_CHAIN and a.all():
-        return NotImplemented
+        raise NotImplementedError
     if inner > max(prod(shape), _SHORT_CHAIN):
         return t.sum(t.mul(a[..., None], b[..., None, :, :]), [len(shape) - 1]).reshape(shape)
     total: Any = 0.0
@@ -68,7 +68,7 @@ def _by_blas(t: Tape, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _flip(x: Any) -> Any:
-    return x if x is NotImplemented else x.T if sp.issparse(x) else np.swapaxes(x, -1, -2)
+    return x.T if sp.issparse(x) else np.swapaxes(x, -1, -2)
 
 
 def _sparse_product(t: Tape, a: Any, b: Any, pattern: bool = False) -> Any:
@@ -91,25 +91,17 @@ def _product(t: Tape, a: Any, b: Any) -> Any:
 
 def _add_product(t: Tape, c: Any, a: Any, b: Any, *, beta: float = 1, alpha: float = 1) -> Any:
     product = _product(t, a, b)
-    if product is NotImplemented:
-        return product
     product = t.mul(product[:, 0] if b.ndim == 1 else product, float(alpha))
     return t.add(t.mul(c, float(beta)), product) if beta else product
-
-
-def _join(t: Tape, parts: list[Any], axis: int) -> Any:
-    return np.concatenate([t.elements(part) for part in parts], axis)
 
 
 def _cholesky(t: Tape, a: Any, *, upper: bool = False, check_errors: bool = False) -> Any:
     size = a.shape[-1]
     if size > _LARGEST_TRIANGLE:
-        return NotImplemented
+        raise NotImplementedError
     a, factor, failed = _flip(a) if upper else a, np.full(a.shape, t.elements(0.0)), np.zeros(())
     for j in range(size):
         done = matmul(t, factor[..., j:, :j], _flip(factor[..., j : j + 1, :j]))
-        if done is NotImplemented:
-            return done
         column = t.sub(a[..., j:, j], done[..., 0])
         factor[..., j, j] = root = t.apply("sqrt", column[..., 0])
         factor[..., j + 1 :, j] = t.div(column[..., 1:], root[..., None])
@@ -127,14 +119,12 @@ def _solve_triangular(
     if not varies(a):
         return _by_inverse(t, a, b, upper, unitriangular)
     if size > _LARGEST_TRIANGLE or size > _SHORT_CHAIN and size * b.size > _MOST_TERMS:
-        return NotImplemented
+        raise NotImplementedError
     if upper:
         a, b = a[..., ::-1, ::-1], b[..., ::-1, :]
     x = np.empty((*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), *b.shape[-2:]), ID)
     for j in range(size):
         done = matmul(t, a[..., j : j + 1, :j], x[..., :j, :])
-        if done is NotImplemented:
-            return done
         row = t.sub(b[..., j : j + 1, :], done)
         row = row if unitriangular else t.div(row, a[..., j : j + 1, j : j + 1])
         x[..., j : j + 1, :] = t.elements(row)
@@ -149,7 +139,7 @@ def _by_inverse(t: Tape, a: Any, b: Any, upper: bool, unitriangular: bool) -> An
     inverse = torch.linalg.solve_triangular(torch.tensor(a), eye, **options).numpy()
     result = matmul(t, inverse, b)
     real = np.abs(inverse) > _ROUNDING * np.abs(inverse).max(-1, keepdims=True)
-    if result is NotImplemented or np.array_equal(real, inverse != 0):
+    if np.array_equal(real, inverse != 0):
         return result
     return t.disguise(result, matmul(t, real.astype(float), b))
 
@@ -157,14 +147,16 @@ def _by_inverse(t: Tape, a: Any, b: Any, upper: bool, unitriangular: bool) -> An
 def _cholesky_solve(t: Tape, b: Any, factor: Any, upper: bool = False) -> Any:
     lower = _flip(factor) if upper else factor
     half = _solve_triangular(t, lower, b, upper=False)
-    return half if half is NotImplemented else _solve_triangular(t, _flip(lower), half, upper=True)
+    return _solve_triangular(t, _flip(lower), half, upper=True)
 
 
 def _eliminate(t: Tape, a: Any, b: Any) -> tuple[Any, Any, Any, Any]:
     """Gauss's elimination with partial pivoting: the solution, the pivots, the permutation's sign,
     and whether the matrix is singular."""
     size, batch = a.shape[-1], np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    rows = _join(t, [spread(x, batch + x.shape[-2:]) for x in (a, b)], -1)
+    if size > _LARGEST_PIVOTED:
+        raise NotImplementedError
+    rows = np.concatenate([t.elements(spread(x, batch + x.shape[-2:])) for x in (a, b)], -1)
     sign: Any = np.ones((*batch, 1))
     for j in range(size - 1):
         for i in range(j + 1, size):
@@ -182,22 +174,18 @@ def _eliminate(t: Tape, a: Any, b: Any) -> tuple[Any, Any, Any, Any]:
 
 
 def _solve(t: Tape, a: Any, b: Any, *, left: bool = True, check_errors: bool = False) -> Any:
-    if a.shape[-1] > _LARGEST_PIVOTED or not left:
-        return NotImplemented
+    if not left:
+        raise NotImplementedError
     vectors = b.ndim == 1 or b.shape == a.shape[:-1]
     solution, _, _, singular = _eliminate(t, a, b[..., None] if vectors else b)
     return solution, None, None, singular
 
 
 def _inverse(t: Tape, a: Any, *, check_errors: bool = False) -> Any:
-    if a.shape[-1] > _LARGEST_PIVOTED:
-        return NotImplemented
     return _eliminate(t, a, np.eye(a.shape[-1]))[::3]
 
 
 def _determinant(t: Tape, a: Any) -> Any:
-    if a.shape[-1] > _LARGEST_PIVOTED:
-        return NotImplemented
     _, pivots, sign, _ = _eliminate(t, a, a[..., :0])
     for j in range(a.shape[-1]):
         sign = t.mul(sign, pivots[..., j : j + 1])
@@ -205,8 +193,6 @@ def _determinant(t: Tape, a: Any) -> Any:
 
 
 def _log_determinant(t: Tape, a: Any) -> Any:
-    if a.shape[-1] > _LARGEST_PIVOTED:
-        return NotImplemented
     _, pivots, sign, _ = _eliminate(t, a, a[..., :0])
     for j in range(a.shape[-1]):
         sign = t.mul(sign, t.apply("sign", pivots[..., j : j + 1]))
@@ -217,7 +203,7 @@ def _convolution(t: Tape, signal: Any, taps: Any, bias: Any, *options: Any) -> A
     """One term for each tap: moving a one-hot filter over the elements shows what it reads."""
     count = prod(taps.shape[1:])
     if count > _MOST_TAPS or options[3]:
-        return NotImplemented
+        raise NotImplementedError
     padded = np.append(t.elements(0.0), t.elements(signal))
     places = torch.arange(1.0, signal.size + 1, dtype=torch.float64).view(signal.shape)
     channels = (-1,) + (1,) * (signal.ndim - 2)

@@ -63,15 +63,17 @@ _MAKE_ZEROS = {"block_diag", "constant_pad_nd", "diag_embed", "tril", "triu"}
 
 
 def move(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
-    """``NotImplemented`` if where the elements go depends on the input."""
+    """It is left to torch if where the elements go depends on the input."""
     name = op_name(node.op)
     data, args = MOVES[name], list(node.args)
     others = tuple(x for k, x in enumerate(args) if k not in data)
     if "reduce" in node.kwargs or nodes_in(others):
-        return _fill_mask(t, node, value_of) if name == "index_put" else NotImplemented
+        if name != "index_put":
+            raise NotImplementedError
+        return _fill_mask(t, node, value_of)
     accumulates = name in ("index_put", "put") and argument(node, 3, "accumulate")
     if accumulates or name in ("scatter_add", "index_add"):
-        return NotImplemented if name == "put" else _accumulate(t, node, value_of)
+        return _accumulate(t, node, value_of)
     if name == "stack":
         parts = [t.elements(value_of(part)) for part in args[0]]
         return _stack(parts, argument(node, 1, "dim", 0))
@@ -105,6 +107,8 @@ def _stack(parts: list[Any], dim: int) -> Any:
 
 def _accumulate(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
     name, places = op_name(node.op), torch.arange(node.size).view(node.shape)
+    if name == "put":
+        raise NotImplementedError
     if name == "index_put":
         rows = torch.ops.aten.index(places, node.args[1]).numpy()
         terms = spread(value_of(node.args[2]), rows.shape)
@@ -120,7 +124,7 @@ def _fill_mask(t: Tape, node: Node, value_of: Callable[[Any], Any]) -> Any:
     """``x[mask] = number``, for a mask that depends on the input."""
     masks, value = node.args[1], value_of(node.args[2])
     if len(masks) > 1 or masks[0].dtype != torch.bool or value.size > 1:
-        return NotImplemented
+        raise NotImplementedError
     mask, old = value_of(masks[0]), value_of(node.args[0])
     new = t.add(old, value.reshape(())) if argument(node, 3, "accumulate") else value.reshape(())
     mask = mask.reshape(mask.shape + (1,) * (old.ndim - mask.ndim))

@@ -1,7 +1,7 @@
 """Torch's pointwise operations, in terms of the tape's.
 
 A rule takes the tape and the operation's arguments, with values for tensors and floats for
-numbers. Truth values are 0 and 1. It may return ``NotImplemented``, and leave the work to torch.
+numbers. Truth values are 0 and 1.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..tape import Tape, core, spread, varies
+from ..tape import Tape, core, varies
 
 _LARGEST_PRODUCT = 8  # a whole power up to this is a product, which is right for any sign and zero
 PLAIN_SOFTPLUS = 20  # from torch's default threshold on, the step that it makes is below 3e-9
@@ -115,7 +115,7 @@ def _cross_entropy(
     t: Tape, x: Any, y: Any, weight: Any = None, pos_weight: Any = None, reduction: float = 1
 ) -> Any:
     if weight is not None or pos_weight is not None or reduction:
-        return NotImplemented
+        raise NotImplementedError
     return t.sub(t.apply("softplus", x), t.mul(x, y))
 
 
@@ -135,6 +135,12 @@ def _nan_to_num(t: Tape, x: Any, nan: Any = None, posinf: Any = None, neginf: An
 
 def truncate(t: Tape, x: Any) -> Any:
     return t.mul(t.apply("sign", x), t.apply("floor", t.apply("abs", x)))
+
+
+def _divide(t: Tape, a: Any, b: Any, rounding_mode: str | None = None) -> Any:
+    if rounding_mode:
+        raise NotImplementedError
+    return t.div(a, b)
 
 
 def _scaled(t: Tape, x: Any, alpha: float) -> Any:
@@ -159,7 +165,7 @@ def _inverse_sinh(t: Tape, x: Any) -> Any:
 
 def _gelu(t: Tape, x: Any, approximate: str = "none") -> Any:
     if approximate != "none":
-        return NotImplemented
+        raise NotImplementedError
     return t.mul(t.mul(x, t.apply("erfc", t.mul(x, -math.sqrt(0.5)))), 0.5)
 
 
@@ -177,7 +183,7 @@ SMOOTH: dict[str, Callable[..., Any]] = {
     "sub": lambda t, a, b, alpha=1: t.sub(a, _scaled(t, b, alpha)),
     "rsub": lambda t, a, b, alpha=1: t.sub(b, _scaled(t, a, alpha)),
     "mul": Tape.mul,
-    "div": lambda t, a, b, rounding_mode=None: NotImplemented if rounding_mode else t.div(a, b),
+    "div": _divide,
     "neg": lambda t, x: t.mul(x, -1.0),
     "pow": _power,
     "rsqrt": lambda t, x: _power(t, x, -0.5),
@@ -238,10 +244,3 @@ ROUGH: dict[str, Callable[..., Any]] = {
 LOGICAL = {"add": "logical_or", "mul": "logical_and"} | {
     f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")
 }
-
-
-def fit(value: Any, shape: tuple[int, ...]) -> Any:
-    """A rule's result as a value of the operation's shape."""
-    if type(value) is not float and value.dtype.kind == "b":
-        value = value.astype(float)
-    return spread(value, shape)

@@ -60,7 +60,7 @@ def _norm(t: Tape, x: Any, order: float = 2, dim: Any = None, *_: Any, **__: Any
     if order == 1:
         return _sum(t, t.apply("abs", x), dim)
     if order != 2:
-        return NotImplemented
+        raise NotImplementedError
     square = _sum(t, t.mul(x, x), dim)
     zero = t.apply("equal", square, 0.0)  # where torch takes the derivative to be zero
     return t.select(zero, 0.0, t.apply("sqrt", t.select(zero, 1.0, square)))
@@ -143,11 +143,6 @@ def running_sums(t: Tape, rows: Any) -> Any:
 
 def _all(t: Tape, x: Any, dim: Any = None, *_: Any, **__: Any) -> Any:
     return t.apply("equal", _sum(t, t.apply("equal", x, 0.0), dim), 0.0)
-
-
-def pooled(t: Tape, x: Any, batch: tuple[int, ...]) -> Any:
-    """One sum for each member of a batch."""
-    return t.sum(x.reshape(prod(batch), -1), [1]).reshape(batch)
 
 
 SMOOTH_REDUCTIONS: dict[str, Callable[..., Any]] = {
