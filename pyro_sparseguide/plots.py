@@ -183,9 +183,7 @@ def _density(source: Approximation, site: Site, count: int) -> tuple[np.ndarray,
     """Points and densities, from the gaps between quantiles, with a column for each element."""
     levels = ndtr(np.linspace(-_REACH, _REACH, count))
     x = source.quantiles(site, levels)
-    if isinstance(
-        source, CorrectedApproximation
-    ):  # the gaps between a sample's quantiles are noisy
+    if isinstance(source, CorrectedApproximation):  # a sample's gaps are noisy
         x = np.where(x[0] < x[-1], savgol_filter(x, count // 3 | 1, 3, axis=0), x)
     with np.errstate(divide="ignore"):
         return (x[1:] + x[:-1]) / 2, np.diff(levels)[:, None] / np.diff(x, axis=0)

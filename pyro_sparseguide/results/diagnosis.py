@@ -92,9 +92,9 @@ def describe_doubt(doubt: Doubt, record: FitRecord) -> str:
     }[cause]
     if not sites:
         return f"This is the Gaussian, which looks adequate; the correction {what}."
-    drawn = record.correction and record.correction.draws
+    answer = "its draws so far" if record.draws else "the Gaussian"
     return (
-        f"The correction {what}. The answer is {'its draws so far' if drawn else 'the Gaussian'}, "
+        f"The correction {what}. The answer is {answer}, "
         f"and may be too narrow or misplaced for {name_sites(sites)}. {remedy}"
     )
 
@@ -144,7 +144,7 @@ def diagnose(record: FitRecord, mismatch: Mismatch) -> Diagnosis:
             f"The Gaussian is not enough for {name_sites(doubtful)}: intervals there are likely to "
             f"be too narrow, and estimates that depend on them may be shifted. {_REFINE}"
         )
-    elif correction and correction.draws:
+    elif record.draws:
         advice = (
             "The corrected posterior looks adequate: its chains agree and do not diverge. The "
             "scores show where the Gaussian alone would not have done. result.refine() gives "

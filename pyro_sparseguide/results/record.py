@@ -41,9 +41,14 @@ class FitRecord(NamedTuple):
     def doubtful(self) -> list[str]:
         return list(dict.fromkeys(site for doubt in self.doubts for site in doubt.sites))
 
+    @property
+    def draws(self) -> WeightedDraws | None:
+        """The chains', unless the answer is the Gaussian."""
+        return self.correction.draws if self.correction else None
+
     def approximation(self) -> Approximation:
-        draws = self.correction and self.correction.draws
-        return CorrectedApproximation(draws, self.sparsity.change) if draws else self.uncorrected()
+        draws, change = self.draws, self.sparsity.change
+        return CorrectedApproximation(draws, change) if draws else self.uncorrected()
 
     def uncorrected(self) -> GaussianApproximation:
         return GaussianApproximation(in_model(self.outcome.gaussian, self.sparsity.change))

@@ -44,7 +44,7 @@ class FitResult(Posterior):
         super().__init__(sparsity, bound)
         self._approximation, self._ranks = record.approximation(), ranks
         #: Whether the samples and summaries go beyond the Gaussian.
-        self.corrected = bool(correction and correction.draws)
+        self.corrected = bool(record.draws)
         #: ``log p(y)``, or ``None`` where it was not estimated or could not be to about 0.1.
         self.log_evidence = correction and correction.log_evidence
         #: The fitted guide, for ``SVI``, ``Predictive`` or another ``fit``.
@@ -130,8 +130,7 @@ class FitResult(Posterior):
                 budget = max_gradients or int(
                     np.clip(_REFINE_WORK // whitened_work(target), *_REFINE_GRADIENTS)
                 )
-                rough = self._record.correction and self._record.correction.draws
-                return refine(target, rough, num_chains, bar, budget, report)
+                return refine(target, self._record.draws, num_chains, bar, budget, report)
 
         run = interruptible(work)
         run.draws = to_model(self._sparsity.change, run.draws)
@@ -189,15 +188,14 @@ class FitResult(Posterior):
         return self._approximation.sample(count, rng, np.arange(self._layout.dim))
 
     def _chain(self, most: int, rng: np.random.Generator) -> np.ndarray:
-        draws = self._record.correction and self._record.correction.draws
+        draws = self._record.draws
         count = min(most, len(draws.weights)) if draws else most
         return self._approximation.sample_in_order(count, rng, np.arange(self._layout.dim))
 
     def _caveats(self) -> Caveats:
-        record = self._record
+        record, draws = self._record, self._record.draws
         if not record.is_verified:
             return Caveats("No chains vouch for this fit. Cross-validate the draws of refine().")
-        draws = record.correction and record.correction.draws
         return Caveats(
             "The fit leaves out other modes, as it warned." if record.doubts else "",
             is_mixture=bool(draws and np.ptp(draws.weights)),

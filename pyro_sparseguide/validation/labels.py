@@ -1,6 +1,6 @@
 """Which observations are left out together."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,21 +10,16 @@ from ..errors import name_sites
 from ..model.density.observations import Observed
 
 
-class Partition(NamedTuple):
-    """The observations, divided into the sets that are left out in turn."""
+def read_groups(groups: Any, observed: dict[str, Observed]) -> tuple[np.ndarray, np.ndarray]:
+    """The number of each observation's set, and the sets' sorted labels.
 
-    #: For each observation, the number of its set.
-    codes: np.ndarray
-    #: For each set, sorted. Without groups, an observation's flat index in the data.
-    labels: np.ndarray
-
-
-def read_groups(groups: Any, observed: dict[str, Observed]) -> Partition:
-    """:param groups: a label for each observation, with or without ones for the masked elements."""
+    :param groups: a label for each observation, with or without ones for the masked elements. By
+        default, its flat index in the data.
+    """
     counted = torch.cat([each.counted.flatten() for each in observed.values()]).numpy()
     rows = np.flatnonzero(counted)
     if groups is None:
-        return Partition(np.arange(len(rows)), rows)
+        return np.arange(len(rows)), rows
     labels = _as_series(groups, observed)
     if len(labels) not in (len(rows), len(counted)):
         masked = f" ({len(counted):,} with the masked ones)" * (len(rows) < len(counted))
@@ -45,7 +40,7 @@ def read_groups(groups: Any, observed: dict[str, Observed]) -> Partition:
         raise TypeError(
             f"groups must hold labels that can be sorted, such as numbers or strings ({error})."
         ) from None
-    return Partition(codes.astype(np.int64), np.asarray(unique))
+    return codes.astype(np.int64), np.asarray(unique)
 
 
 def _as_series(groups: Any, observed: dict[str, Observed]) -> pd.Series:

@@ -101,7 +101,7 @@ def cross_validate(
         elif len(worst := worst[:max_refits]) and not caveats.distrust:
             refitter = Refitter(likelihood, bound.layout, draws, fitted.watched, rng)
             for k in worst.tolist():
-                if (value := refitter.score(scorer.rows_of(np.array([k])))) is not None:
+                if (value := refitter.score(np.flatnonzero(codes == k))) is not None:
                     found.value[k], found.error[k] = value, 0.0
                     refitted.append(k)
                 advance(1, found)
@@ -111,9 +111,8 @@ def cross_validate(
     scores = CrossValidation(found.value, labels, *lists, data)
     notes = [describe_unread(unread, "sites")] if unread else []
     if doubtful := scores.doubtful:
-        shown = ", ".join(map(repr, doubtful[:_MOST_SHOWN])) + ", ..." * (
-            len(doubtful) > _MOST_SHOWN
-        )
+        shown = ", ".join(map(repr, doubtful[:_MOST_SHOWN]))
+        shown += ", ..." * (len(doubtful) > _MOST_SHOWN)
         notes.append(
             f"Cross-validation cannot vouch for {len(doubtful):,} of {len(labels):,} terms "
             f"({shown}), which are listed in doubtful and may be too high. "

@@ -131,9 +131,6 @@ class Scorer:
                     later = later._replace(exact=False)
                 run(later.within(allowed / _USUAL_DRAWS), _SPARE_WORK / 4, _USUAL_DRAWS)
 
-    def rows_of(self, sets: np.ndarray) -> np.ndarray:
-        return self._members[sets].indices
-
     def _integrator(self, sets: np.ndarray, blocks: np.ndarray) -> Integrator:
         owners, rows = self._members[sets].nonzero()
         return Integrator(self._likelihood, blocks, rows, owners)

@@ -172,6 +172,13 @@ class LogJoint:
         totals = [_wide(term).sum() if term.dim() else _wide(term) for _, term in terms]
         return ScoredRun(torch.stack(totals).sum(), terms, trace)
 
+    def run_once(
+        self, point: np.ndarray, *handlers: Any, native: bool = False, **options: Any
+    ) -> ScoredRun:
+        """As :meth:`run`, at a point and without a gradient."""
+        with self.at(point, gradient=False, native=native) as flat:
+            return self.run(flat, *handlers, native=native, **options)
+
     def gradient(self, value: torch.Tensor, flat: torch.Tensor) -> np.ndarray:
         inputs = [flat, *self.leaves]
         if not value.requires_grad:

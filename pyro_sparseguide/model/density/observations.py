@@ -16,7 +16,7 @@ from ...errors import name_sites
 from ...upstream.of_pyro import validation
 from ..running import sample_sites
 from .float64 import Float64Mode
-from .terms import elementwise_log_prob, is_data, is_factor, unwrap
+from .terms import elementwise_log_prob, innermost, is_data, is_factor, pad_right, unwrap
 
 _FEW_RESPONSES = 3  # up to so many arrays named y1, y2, y3 are responses, not the steps of a loop
 
@@ -58,14 +58,14 @@ def counted_elements(site: dict[str, Any]) -> torch.Tensor:
 def observed_value(site: dict[str, Any]) -> torch.Tensor | None:
     if is_factor(site):
         return None
-    value, rank = site["value"].detach(), len(unwrap(site["fn"])[0].event_shape)
+    value, rank = site["value"].detach(), len(innermost(site["fn"]).event_shape)
     return value.expand(observation_shape(site) + value.shape[value.dim() - rank :]).clone()
 
 
 def weights_of(site: dict[str, Any]) -> Any:
     """Those of ``poutine.scale``, so that they broadcast with the observations."""
-    scale, joined = site["scale"], site["fn"].event_dim - len(unwrap(site["fn"])[0].event_shape)
-    return scale[(..., *[None] * joined)] if isinstance(scale, torch.Tensor) else scale
+    scale, joined = site["scale"], site["fn"].event_dim - len(innermost(site["fn"]).event_shape)
+    return pad_right(scale, joined) if isinstance(scale, torch.Tensor) else scale
 
 
 def own_terms(site: dict[str, Any]) -> torch.Tensor:
@@ -107,7 +107,7 @@ def gather_loops(sites: Sequence[dict[str, Any]]) -> dict[str, list[str]]:
     """The sites of a loop (``y_0``, ``y_1``, ...) under one name (``y``), and others alone."""
     stems = defaultdict(list)
     for site in sites:
-        event = tuple(unwrap(site["fn"])[0].event_shape)
+        event = tuple(innermost(site["fn"]).event_shape)
         stems[re.sub(r"\d+", "*", site["name"]), event].append(site)
     taken, found = {site["name"] for site in sites}, {}
     for (stem, _), members in stems.items():

@@ -14,24 +14,36 @@ from ...upstream.of_pyro import own_mask
 _WRAPPERS = (MaskedDistribution, Independent, ExpandedDistribution)
 
 
+def innermost(fn: Any) -> Any:
+    """The distribution within masks and reshapings."""
+    while isinstance(fn, _WRAPPERS):
+        fn = fn.base_dist
+    return fn
+
+
 def unwrap(fn: Any, mask: Any = None) -> tuple[Any, Any]:
-    """The distribution within masks and reshapings, and which of its terms count (or ``None``)."""
+    """The innermost distribution, and which of its terms count (or ``None``)."""
     while isinstance(fn, _WRAPPERS):
         if (own := own_mask(fn)) is not None:
             mask = own if mask is None else mask & own
         if isinstance(fn, Independent) and isinstance(mask, torch.Tensor):
-            mask = mask[(..., *[None] * fn.reinterpreted_batch_ndims)]
+            mask = pad_right(mask, fn.reinterpreted_batch_ndims)
         fn = fn.base_dist
     return fn, None if mask is True else mask
 
 
+def pad_right(mask: Any, count: int) -> torch.Tensor:
+    """With so many more dimensions of size one, to broadcast with events."""
+    return torch.as_tensor(mask)[(..., *[None] * count)]
+
+
 def is_data(site: dict[str, Any]) -> bool:
     """Whether a site is an observation, as against a factor or a deterministic value."""
-    return site["is_observed"] and not isinstance(_innermost(site["fn"]), Delta | Unit)
+    return site["is_observed"] and not isinstance(innermost(site["fn"]), Delta | Unit)
 
 
 def is_factor(site: dict[str, Any]) -> bool:
-    return isinstance(_innermost(site["fn"]), Unit)
+    return isinstance(innermost(site["fn"]), Unit)
 
 
 def bare_log_prob(site: dict[str, Any]) -> torch.Tensor:
@@ -40,7 +52,7 @@ def bare_log_prob(site: dict[str, Any]) -> torch.Tensor:
     if (site["mask"] is not None or isinstance(fn, _WRAPPERS)) and is_data(site):
         inner, counted = unwrap(fn, site["mask"])
         if counted is not None:
-            value = _made_safe(inner, value, torch.as_tensor(counted))
+            value = _made_safe(inner, value, counted)
     return fn.log_prob(value)
 
 
@@ -91,13 +103,7 @@ def reads_any(term: torch.Tensor, values: list[torch.Tensor]) -> bool:
     return any(node in sources for node in history(term))
 
 
-def _innermost(fn: Any) -> Any:
-    while isinstance(fn, _WRAPPERS):
-        fn = fn.base_dist
-    return fn
-
-
-def _made_safe(fn: Any, value: torch.Tensor, counted: torch.Tensor) -> torch.Tensor:
+def _made_safe(fn: Any, value: torch.Tensor, counted: Any) -> torch.Tensor:
     """Replace masked values, which outside the support would put ``nan`` in the gradient."""
     try:
         support = base_support(support_of(fn))
@@ -111,4 +117,4 @@ def _made_safe(fn: Any, value: torch.Tensor, counted: torch.Tensor) -> torch.Ten
             fill = transform(torch.zeros(transform.inverse_shape(event), dtype=value.dtype))
     except (NotImplementedError, AttributeError):
         return value  # the distribution does not say what would be safe
-    return torch.where(counted[(..., *[None] * len(fn.event_shape))], value, fill.to(value.dtype))
+    return torch.where(pad_right(counted, len(fn.event_shape)), value, fill.to(value.dtype))

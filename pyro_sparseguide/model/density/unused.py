@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ..layout import Layout, Site
-from .terms import unwrap
+from .terms import pad_right, unwrap
 
 
 def masked_latents(layout: Layout, trace: Any) -> dict[Site, torch.Tensor]:
@@ -22,7 +22,7 @@ def masked_latents(layout: Layout, trace: Any) -> dict[Site, torch.Tensor]:
             fn, counted = node["fn"], node["mask"]
         if counted is not None:
             within = len(site.free_shape) - len(site.shape) + len(fn.event_shape)
-            found[site] = ~torch.as_tensor(counted)[(..., *[None] * within)]
+            found[site] = ~pad_right(counted, within)
     return found
 
 

@@ -16,6 +16,7 @@ import torch
 
 from ...progress import is_interrupt
 from ...upstream.of_torch import across_batch, is_own_memory, plain_dirichlet, quiet_vmap
+from ..density.terms import pad_right
 from ..vmapping import ErrorWatch, by_softplus
 
 Tensors = dict[str, torch.Tensor]
@@ -38,13 +39,12 @@ def over_draws(run: Callable[[Tensors], Tensors], blocks: Iterator[Tensors], cou
         for block in blocks:
             start, length = 0, len(next(iter(block.values())))
             while start < length:
-                stop = min(start + sweep.size, length)
-                found = sweep({name: value[start:stop] for name, value in block.items()})
+                size, found = sweep({name: value[start:] for name, value in block.items()})
                 results = results or {n: v.new_empty(count, *v.shape[1:]) for n, v in found.items()}
                 _check_alike(results, found)
                 for name, value in found.items():
-                    results[name][done : done + stop - start] = value
-                done, start = done + stop - start, stop
+                    results[name][done : done + size] = value
+                done, start = done + size, start + size
     return results
 
 
@@ -53,23 +53,20 @@ class _Sweep:
 
     def __init__(self, run: Callable[[Tensors], Tensors]) -> None:
         self._run, self._ways, self._measured = run, [_EMPTY, _BUFFERS, _ALL], False
-        self.size = _TRIAL
+        self._size = _TRIAL
 
-    def __call__(self, draws: Tensors) -> Tensors:
-        handled = sys.exception()
+    def __call__(self, draws: Tensors) -> tuple[int, Tensors]:
+        """Run the first few draws. Returns how many, and their results."""
+        handled, batch = sys.exception(), {name: v[: self._size] for name, v in draws.items()}
         while self._ways:
             try:
-                return self._together(draws)
+                return len(next(iter(batch.values()))), self._together(batch)
             except Exception as error:  # a fault of the model's own comes up again in a plain run
                 if is_interrupt(error, handled):
                     raise
                 self._ways.pop(0)
-        self.size = 1
-        rows = [self._run(dict(zip(draws, values))) for values in zip(*draws.values())]
-        rows = [{name: value[None] for name, value in row.items()} for row in rows]
-        for row in rows:
-            _check_alike(rows[0], row)
-        return {name: torch.cat([row[name] for row in rows]) for name in rows[0]}
+        found = self._run({name: value[0] for name, value in draws.items()})
+        return 1, {name: value[None] for name, value in found.items()}
 
     def _together(self, draws: Tensors) -> Tensors:
         """Each path repeats the same random numbers, so that a random branch is not biased."""
@@ -98,8 +95,8 @@ class _Sweep:
             raise NotImplementedError("The draws take too many paths through the model.")
         if not self._measured:
             kept = sum(value[0].numel() for value in (*draws.values(), *results.values()))
-            self.size, self._measured = max(_ELEMENTS // (kept + mode.largest), 1), True
-            self.size *= 1 + len(results) // _MANY_SITES
+            self._size, self._measured = max(_ELEMENTS // (kept + mode.largest), 1), True
+            self._size *= 1 + len(results) // _MANY_SITES
         return results
 
 
@@ -130,7 +127,7 @@ class _Batching(ErrorWatch):
         if name == "__getitem__" and _is_batched_scalar(args[1]):  # torch would call item()
             return func(args[0], args[1][None])[0]
         if name == "__setitem__" and _is_batched_mask(args[1]) and not getattr(args[2], "ndim", 0):
-            mask = args[1][(..., *[None] * (args[0].dim() - args[1].dim()))]
+            mask = pad_right(args[1], args[0].dim() - args[1].dim())
             return args[0].copy_(torch.where(mask, args[2], args[0]))
         if (smooth := by_softplus(func, args, kwargs)) is not None:
             return smooth

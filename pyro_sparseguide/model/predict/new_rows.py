@@ -17,7 +17,7 @@ from ...errors import AccuracyWarning, name_sites
 from ...seeds import seeded
 from ...upstream.of_pyro import validation
 from ..checks.at_start.shapes import check_shape
-from ..density.terms import elementwise_log_prob, unwrap
+from ..density.terms import elementwise_log_prob, innermost, unwrap
 from ..layout import Layout, Site
 from ..prototype import Prototype
 from ..running import Substitute, sample_sites
@@ -172,7 +172,7 @@ def _step(name: str) -> tuple[str, ...]:
 
 def _terms(site: dict[str, Any]) -> torch.Tensor:
     """What shows a change in a site's rows. Masked ones give zero."""
-    if isinstance(unwrap(site["fn"])[0], Delta):
+    if isinstance(innermost(site["fn"]), Delta):
         return site["value"].double()
     with validation(False):
         try:

@@ -7,7 +7,8 @@ import torch
 
 from ...upstream.of_pyro import validation, with_duration
 from ..checks.at_start.latents import draw
-from ..density.terms import is_data, is_factor, unwrap
+from ..density.observations import observation_shape
+from ..density.terms import innermost, is_data, is_factor, pad_right
 from ..running import sample_sites
 from .new_rows import IMPUTED, SEEN
 
@@ -19,7 +20,7 @@ def predicted(trace: Any, fitted: Collection[str]) -> dict[str, torch.Tensor]:
         found = {s["name"]: _redraw(s) if is_data(s) else s["value"] for s in sites}
     for name in [name for name in found if name + SEEN in found and name + IMPUTED in trace]:
         imputed = trace.nodes[name + IMPUTED]  # Pyro has joined the two parts of an obs_mask
-        missing = torch.as_tensor(imputed["mask"])[(..., *[None] * imputed["fn"].event_dim)]
+        missing = pad_right(imputed["mask"], imputed["fn"].event_dim)
         found[name] = torch.where(missing, imputed["value"], found[name + SEEN])
     return found
 
@@ -31,9 +32,6 @@ def computed_sites(trace: Any) -> list[dict[str, Any]]:
 
 
 def _redraw(site: dict[str, Any]) -> torch.Tensor:
-    value = site["value"]
-    fn = with_duration(unwrap(site["fn"])[0], value)
-    outer, rank = site["fn"].batch_shape + site["fn"].event_shape, len(fn.event_shape)
-    shapes = (shape[: len(shape) - rank] for shape in (outer, value.shape))
-    batch = torch.broadcast_shapes(*shapes)
+    fn = with_duration(innermost(site["fn"]), site["value"])
+    batch = observation_shape(site | {"mask": None})
     return draw(site["name"], fn if batch == fn.batch_shape else fn.expand(batch))

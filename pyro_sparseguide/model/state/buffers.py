@@ -25,8 +25,7 @@ def settle_buffers(joint: LogJoint, point: np.ndarray, start: Checkpoint) -> str
     with seeded(0):
         for _ in range(_MOST_LONG_RUNS if joint.is_long else _MOST_RUNS):
             before = start.again()
-            with joint.at(point, gradient=False, native=True) as flat:
-                joint.run(flat, native=True)
+            joint.run_once(point, native=True)
             if before.has_settled():
                 break
     settled = start.again()

@@ -141,7 +141,11 @@ class Integrator:
         return Laplace(usual.loc + np.nan_to_num(steps, False), usual.factors)
 
     def _climb(self, inputs: np.ndarray, start: Laplace, out: int, most: int) -> Laplace:
-        """Damped Newton steps. They do not start at the draw, which a proposal may not read."""
+        """Damped Newton steps. They do not start at the draw, which a proposal may not read.
+
+        Unlike the fit's line searches, this never backtracks within a step: one sweep serves all
+        draws and sets, so each that fails only shortens its own next step.
+        """
         at = start.loc.repeat(len(inputs), 0)
         value, slopes = self._slopes(inputs, at, out)
         strides = np.ones(value.shape)

@@ -59,9 +59,8 @@ def describe_noise(traced: TracedModel, point: np.ndarray) -> str:
         return ""
     joint, totals = traced.joint, dict[tuple[str, int], list[float]]()
     for _ in range(_NOISE_RUNS):
-        with joint.at(point, gradient=False) as flat, suppress(*FAILURES):
-            terms = joint.run(flat).terms
-            for place, (name, term) in enumerate(terms):
+        with suppress(*FAILURES):
+            for place, (name, term) in enumerate(joint.run_once(point).terms):
                 totals.setdefault((name, place), []).append(term.sum().item())
     spreads = {key: np.std(values) for key, values in totals.items()}
     if not np.linalg.norm(list(spreads.values())) > _NOISY:
@@ -75,9 +74,8 @@ def describe_noise(traced: TracedModel, point: np.ndarray) -> str:
 
 def run_at(joint: LogJoint, point: np.ndarray) -> Reference:
     """What Pyro gives, with validation if that is on; ``nan`` if it refuses."""
-    with joint.at(point, gradient=False) as flat:
-        try:
-            value = joint.run(flat, validate=validates_by_default()).value.item()
-        except (*FAILURES, IndexError):
-            value = np.nan
+    try:
+        value = joint.run_once(point, validate=validates_by_default()).value.item()
+    except (*FAILURES, IndexError):
+        value = np.nan
     return Reference(point, value, None)

@@ -9,7 +9,7 @@ from pyro.infer.autoguide.utils import helpful_support_errors
 from torch.distributions import biject_to
 from torch.distributions.constraints import Constraint
 
-from ...density.terms import support_of, unwrap
+from ...density.terms import innermost, support_of
 
 _FLOAT32 = 1e-6  # relative; rounding to float32 moves a bound by less
 
@@ -49,7 +49,7 @@ def describe_discrete(name: str, fn: Any) -> str:
             f"TraceEnum_ELBO in your own loop), or hide it with poutine.block. {manual}"
         )
     return head + (
-        f"Pyro cannot list the values of a {type(unwrap(fn)[0]).__name__}, so it cannot sum them "
+        f"Pyro cannot list the values of a {type(innermost(fn)).__name__}, so it cannot sum them "
         "out. Sample it from a Categorical over 0, ..., K that is marked with "
         f"infer={{'enumerate': 'parallel'}}, or sum it out by hand in a pyro.factor. {manual}"
     )
@@ -73,7 +73,7 @@ def draw(name: str, fn: Any) -> torch.Tensor:
         return fn.sample()
     except (NotImplementedError, AssertionError) as error:
         raise NotImplementedError(
-            f"Site {name!r} cannot be drawn from its {type(unwrap(fn)[0]).__name__} ({error!r}). "
+            f"Site {name!r} cannot be drawn from its {type(innermost(fn)).__name__} ({error!r}). "
             "Give that distribution a sample method or, if it is a hidden Markov model, duration=."
         ) from error
 

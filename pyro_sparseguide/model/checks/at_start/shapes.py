@@ -15,13 +15,13 @@ from pyro.distributions import Delta
 
 from ....errors import SparseGuideWarning
 from ....upstream.of_pyro import refuses_value
-from ...density.terms import is_data, is_factor, unwrap
+from ...density.terms import innermost, is_data, is_factor
 
 
 def check_shape(site: dict[str, Any]) -> None:
     """Raises ``ValueError``, or warns of what is as suspect although Pyro takes it."""
     name, fn, value = site["name"], site["fn"], site["value"]
-    inner = unwrap(fn)[0]
+    inner = innermost(fn)
     if not isinstance(value, torch.Tensor) or site["is_observed"] and isinstance(inner, Delta):
         return
     frames = [f for f in site["cond_indep_stack"] if f.vectorized and f.size > 0]

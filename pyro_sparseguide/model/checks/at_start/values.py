@@ -13,7 +13,7 @@ from ....upstream.of_pyro import (
     validates_by_default,
     validation,
 )
-from ...density.terms import is_data, site_log_prob, unwrap
+from ...density.terms import is_data, pad_right, site_log_prob, unwrap
 from ...running import tensors_in
 from .shapes import check_shape
 
@@ -62,9 +62,7 @@ def check_observed(site: dict[str, Any], fixed: bool) -> None:
     name, value = site["name"], site["value"]
     inner, counted = unwrap(site["fn"], site["mask"])
     if not value.isfinite().all():
-        rows = torch.as_tensor(True if counted is None else counted)[
-            (..., *[None] * inner.event_dim)
-        ]
+        rows = pad_right(True if counted is None else counted, inner.event_dim)
         for bad, what in ((value.isnan() & rows, "nan"), (value.isinf() & rows, "infinite")):
             if bad.any() and not has_finite_terms(site):
                 raise ValueError(

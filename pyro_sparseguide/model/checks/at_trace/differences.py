@@ -55,8 +55,7 @@ def check_slopes(joint: LogJoint, point: np.ndarray) -> None:
 def _wrong_term(joint: LogJoint, point: np.ndarray, move: np.ndarray, rng: Any) -> str:
     """Each term is weighted by its own change, so one backward pass tests them all equally."""
     try:
-        with torch.no_grad():
-            above, below, again = (_terms(joint, point + k * move) for k in (1, -1, 0))
+        above, below, again = (_terms(joint, point + k * move) for k in (1, -1, 0))
         with joint.at(point) as flat, seeded(0):
             terms = joint.run(flat, elementwise=True).terms
             values = torch.cat([term.double().flatten() for _, term in terms])
@@ -89,7 +88,6 @@ def _wrong_term(joint: LogJoint, point: np.ndarray, move: np.ndarray, rng: Any) 
 
 
 def _terms(joint: LogJoint, point: np.ndarray) -> torch.Tensor:
-    with joint.at(point, gradient=False) as flat, seeded(0):
-        return torch.cat(
-            [term.double().flatten() for _, term in joint.run(flat, elementwise=True).terms]
-        )
+    with seeded(0):
+        terms = joint.run_once(point, elementwise=True).terms
+    return torch.cat([term.double().flatten() for _, term in terms])
