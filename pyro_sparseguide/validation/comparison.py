@@ -9,7 +9,7 @@ import pandas as pd
 from ..errors import AccuracyWarning
 from .scores import CrossValidation, Data, data_of, error_of_sum
 
-_ROUNDING = 1e-6  # the same data in float32 and in float64 differ by less
+_ROUNDING = 1e-6  # relative; the same data in float32 and in float64 differ by less
 
 
 def compare(scores: Mapping[str, CrossValidation]) -> pd.DataFrame:
@@ -66,8 +66,10 @@ def rank(scores: Mapping[str, CrossValidation]) -> dict[str, CrossValidation]:
 def _difference(a: Data, b: Data) -> str:
     if len(a.codes) != len(b.codes):
         return f"they have {len(a.codes):,} and {len(b.codes):,} observations"
+    sizes = np.nan_to_num(np.abs(a.digest))
+    sizes += np.median(sizes)  # a small digest may be what is left where larger numbers cancel
     checks = (
-        (np.abs(a.digest - b.digest) > _ROUNDING * np.abs(a.digest), "values"),
+        (np.abs(a.digest - b.digest) > _ROUNDING * sizes, "values"),
         (~np.isclose(a.weights, b.weights), "weights"),
         (a.codes != b.codes, "groups"),
     )

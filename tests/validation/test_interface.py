@@ -147,3 +147,18 @@ def test_approximate_locals_earn_a_warning(monkeypatch):
     monkeypatch.setattr("pyro_sparseguide.sampling.driver.history._MOST_NUMBERS", 4e5)
     with pytest.warns(AccuracyWarning, match="too large to keep draws"):
         fit(binary, binary_data(300), seed=0).cross_validate(seed=0)
+
+
+def test_compare_takes_vectors_that_differ_only_by_rounding():
+    def model(y):
+        mean = pyro.sample("mean", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        with pyro.plate("rows", len(y)):
+            pyro.sample("y", dist.MultivariateNormal(mean, torch.eye(2)), obs=y)
+
+    y = torch.randn(300, 2)
+    wide, narrow, other = (
+        fit(model, (data,)).cross_validate() for data in (y, y.float(), y + 1e-4)
+    )
+    assert len(compare({"wide": wide, "narrow": narrow})) == 2
+    with pytest.raises(ValueError, match="values differ"):
+        compare({"wide": wide, "other": other})
