@@ -15,7 +15,7 @@ from pyro import poutine
 from ..errors import name_sites
 from ..linalg.pattern import Pattern
 from ..model.layout import Layout
-from ..model.running import Call
+from ..model.running import Call, covers_plate
 from ..structure.sparsity import sites_of
 
 
@@ -32,9 +32,9 @@ def is_subsampled(plate: Any) -> bool:
     """Whether a ``pyro.plate`` covers anything but all of its elements in order."""
     if plate.subsample_size != plate.size:
         return True
-    if torch.jit.is_tracing():
+    if torch.jit.is_tracing() or plate.size < 0:  # a plate without a size has no indices
         return False
-    return bool((np.asarray(plate.indices) != np.arange(plate.size)).any())
+    return not covers_plate(plate.indices, plate.size)
 
 
 def elimination_stages(layout: Layout, plates: Collection[str]) -> np.ndarray:

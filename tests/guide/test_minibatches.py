@@ -103,3 +103,20 @@ def test_a_coupled_plate_cannot_be_subsampled():
 
     with pytest.raises(ValueError, match="'times' cannot be subsampled.*coupled"):
         AutoSparseGaussian(model)()
+
+
+@pytest.mark.parametrize("shape", [(GROUPS,), (GROUPS, 3)])
+def test_a_plate_that_is_given_all_the_data_as_its_subsample_is_whole(shape):
+    def plate(y):
+        return pyro.plate("groups", GROUPS, subsample=y)
+
+    def model(y):
+        with plate(y):
+            a = pyro.sample("a", dist.Normal(0.0, 1.0))
+            pyro.sample("y", dist.Normal(a[:, None], 1.0).to_event(1), obs=y.view(GROUPS, -1))
+
+    y = torch.randn(shape)
+    rows = y.view(GROUPS, -1)
+    guide = fit(model, (y,), guide=AutoSparseGaussian(model, create_plates=plate)).guide
+    assert_close(guide.median()["a"], rows.sum(1) / (1 + rows.shape[1]))
+    assert guide(y)["a"].shape == (GROUPS,)
