@@ -65,7 +65,8 @@ def site_covariance(
 ) -> torch.Tensor:
     """Shape ``(*shape of a, *shape of b)``. Exact unless a constrained site must be simulated."""
     check_covariance_size(a, b)
-    if constrained and not (a.is_real and b.is_real) or not is_normal([a, b], gaussian):
+    linear = a.is_real and b.is_real or not constrained
+    if not (linear and a.size + b.size and is_normal([a, b], gaussian)):
         x, y = _draws([a, b], gaussian, constrained)
         return sample_covariance(x.numpy(), y.numpy(), scaled)
     block = gaussian.covariance(a.coordinates, b.coordinates)
@@ -111,7 +112,9 @@ def _draws(
 ) -> list[torch.Tensor]:
     """The same antithetic draws at every call, without touching the global random state."""
     coordinates = np.concatenate([site.coordinates for site in sites])
-    if isinstance(gaussian, Pushforward) and not gaussian.is_normal(coordinates):
+    if not len(coordinates):  # a simplex of one element has none
+        free = np.empty((2, 0))
+    elif isinstance(gaussian, Pushforward) and not gaussian.is_normal(coordinates):
         free = gaussian.draws[:, coordinates]
     else:
         count = int(np.clip(_MOST_NUMBERS // len(coordinates), _LEAST_DRAWS, _MOST_DRAWS))

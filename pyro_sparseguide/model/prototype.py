@@ -197,11 +197,6 @@ class Prototype:
         )
 
     def _lay_out(self) -> tuple[Layout, np.ndarray]:
-        if not self.latents and not self.held:
-            raise checks.NoLatentsError(
-                "The model has no latent variables that are continuous, so there is nothing to "
-                "fit. Check that a pyro.sample statement without obs= is reached."
-            )
         dtypes = {node["value"].dtype for node in self.latents if dtype_of(node["fn"])}
         if odd := dtypes - {torch.float32, torch.float64}:
             names = (node["name"] for node in self.latents if node["value"].dtype in odd)
@@ -214,17 +209,26 @@ class Prototype:
             sites.append(replace(site, dtype=own) if own != dtype and own in dtypes else site)
             parts.append(free.double().numpy().ravel())
             offset += site.size
+        if not offset and not self.held:
+            fixed = f" Only one value is possible at {name_sites(s.name for s in sites)}."
+            raise checks.NoLatentsError(
+                "The model has no latent variables that are continuous, so there is nothing to "
+                f"fit.{fixed * bool(sites)} Check that a pyro.sample statement without obs= is "
+                "reached."
+            )
         return Layout(sites, dtype), np.concatenate([[], *parts])
 
 
 def without_blocks(model: Callable) -> Callable:
     """The model inside any ``poutine.block``: hidden sites still shape the others' pattern."""
-    while isinstance(model, partial):
-        inner = model.func if isinstance(model.func, partial) else model
-        if len(inner.args) != 2 or not isinstance(inner.args[0], BlockMessenger):
-            break
-        model = inner.args[1]
-    return model
+    if not isinstance(model, partial):
+        return model
+    inner, args = without_blocks(model.func), model.args
+    if len(args) > 1 and isinstance(args[0], BlockMessenger):
+        inner, args = without_blocks(args[1]), args[2:]
+    elif inner is model.func:
+        return model
+    return partial(inner, *args, **model.keywords) if args or model.keywords else inner
 
 
 def _lay_out_site(node: dict[str, Any], offset: int) -> tuple[Site, torch.Tensor]:

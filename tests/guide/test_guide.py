@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import pyro
 import pyro.distributions as dist
@@ -275,3 +276,16 @@ def test_guides_of_the_same_name_are_independent():
     train(glmm, again, args, 3)
     train(mixed, other, mixed_data(), 3)
     assert_close(first.median(), expected)
+
+
+@pytest.mark.parametrize("bind", ["by position", "by name"])
+def test_a_blocked_model_with_its_data_bound_in(bind):
+    def model(y):
+        x = pyro.sample("x", dist.Normal(0.0, 1.0).expand([4]).to_event(1))
+        pyro.sample("y", dist.Normal(x.diff(), 1.0).to_event(1), obs=y)
+
+    blocked, y = poutine.block(model, hide=["y"]), torch.ones(3)
+    bound = partial(blocked, y) if bind == "by position" else partial(blocked, y=y)
+    guide = AutoSparseGaussian(bound)
+    guide()
+    assert guide.structure.nnz == 7  # the hidden likelihood still makes a chain
