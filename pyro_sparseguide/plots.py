@@ -121,7 +121,8 @@ def marginals(
     :param sites: by default, the global sites.
     """
     record = record_of(result)
-    chosen, exact = select_sites(record.bound.layout, record.sparsity, sites), _by_site(draws)
+    chosen = select_sites(record.bound.layout, record.sparsity, sites)
+    exact = _by_site(draws, chosen)
     panels = [(site, k, label) for site in chosen for k, label in enumerate(labels(site))]
     if len(panels) > _MOST_PANELS:
         if sites is not None:
@@ -141,8 +142,8 @@ def marginals(
             points = _POINTS if exact_quantiles else _POINTS_IF_SIMULATED
             curves[site] = [_density(gaussian, site, points)]
             curves[site] += [_density(answer, site, _POINTS)] if result.corrected else []
-        if site.name in exact:
-            values = exact[site.name].reshape(len(exact[site.name]), -1)[:, k]
+        if site in exact:
+            values = exact[site][:, k]
             span = tuple(np.quantile(values, [0.001, 0.999]))
             axes.hist(values, 40, range=span, density=True, color=_EXACT, alpha=0.4, label="HMC")
         for (x, density), style in zip(curves[site], _STYLES):
@@ -159,7 +160,8 @@ def marginals(
 def series(result: FitResult, site: str, draws: Any = None, *, probability: float = 0.9) -> Figure:
     """A one-dimensional site's median and central band, with those of exact draws if given."""
     record = record_of(result)
-    chosen, exact = record.bound.layout[site], _by_site(draws)
+    chosen = record.bound.layout[site]
+    exact = _by_site(draws, [chosen])
     if sum(size > 1 for size in chosen.shape) != 1:
         raise ValueError(f"Site {site!r} has shape {chosen.shape}, but a series needs one axis.")
     if not 0 < probability < 1:
@@ -170,8 +172,8 @@ def series(result: FitResult, site: str, draws: Any = None, *, probability: floa
     figure, axes = plt.subplots(figsize=(9, 3.4), layout="constrained")
     axes.fill_between(np.arange(len(low)), low, high, color=style["color"], alpha=0.2, linewidth=0)
     axes.plot(middle, linewidth=1.2, **style)
-    if site in exact:
-        low, middle, high = np.quantile(exact[site], levels, axis=0).reshape(3, -1)
+    if exact:
+        low, middle, high = np.quantile(exact[chosen], levels, axis=0)
         axes.plot(middle, color=_EXACT, linewidth=0.8, label="HMC")
         axes.plot(np.stack([low, high], 1), color=_EXACT, linewidth=0.6, linestyle=":")
     axes.set(xlabel="index", ylabel=site, title=f"Median and {probability:.0%} band")
@@ -193,6 +195,14 @@ def _is_doubtful(cv: CrossValidation) -> np.ndarray:
     return pd.Series(cv.labels).isin(cv.doubtful).to_numpy()
 
 
-def _by_site(draws: Any) -> dict[str, np.ndarray]:
+def _by_site(draws: Any, sites: list[Site]) -> dict[Site, np.ndarray]:
+    """A row for each draw, of those sites that have any."""
     samples = draws.get_samples() if isinstance(draws, Draws) else draws or {}
-    return {name: np.asarray(values) for name, values in samples.items()}
+    found = {site: np.asarray(samples[site.name]) for site in sites if site.name in samples}
+    for site, values in found.items():
+        if math.prod(values.shape[1:]) != math.prod(site.shape):
+            raise ValueError(
+                f"The draws of site {site.name!r} have shape {values.shape}, but each should have "
+                f"shape {site.shape}. Give them one leading dimension, without group_by_chain."
+            )
+    return {site: values.reshape(len(values), -1) for site, values in found.items()}

@@ -11,7 +11,7 @@ from ..errors import check_count, name_sites
 from ..linalg.gaussian import chunks
 from ..model.bound import BoundModel
 from ..model.layout import Layout, Site
-from ..model.marginals import by_site, sample_covariance
+from ..model.marginals import by_site, check_covariance_size, sample_covariance
 from ..sampling.diagnostics.mixing import mixing
 from ..sampling.driver.refinement import Run
 from ..structure.factor import sparsity_of
@@ -115,6 +115,7 @@ class Draws(Posterior):
         return Caveats("" if self.converged else describe_trouble(self._run, self._layout))
 
     def _covariance(self, a: Site, b: Site, constrained: bool, scaled: bool) -> torch.Tensor:
+        check_covariance_size(a, b)
         x, y = (by_site(self._flat[:, s.coordinates], [s], constrained)[0] for s in (a, b))
         return sample_covariance(x.numpy(), y.numpy(), scaled)
 

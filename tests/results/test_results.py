@@ -107,3 +107,36 @@ def test_plots_show_the_fit():
     line = plots.series(result, "b", draws).axes[0].lines[0]
     np.testing.assert_allclose(line.get_ydata(), result.summary("b")["50%"])
     matplotlib.pyplot.close("all")
+
+
+def test_a_covariance_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr("pyro_sparseguide.model.marginals._MOST_COVARIANCES", 35)
+    result = fit(glmm, glmm_data(6))
+    for posterior in (result.guide, result, result.refine()):
+        with pytest.raises(ValueError, match="'b' and 'b' has 36 entries"):
+            posterior.covariance("b")
+
+
+@pytest.mark.parametrize("plot", [plots.marginals, plots.series])
+def test_plots_refuse_draws_that_are_grouped_by_chain(plot):
+    result = fit(mixed, mixed_data())
+    site = {"sites" if plot is plots.marginals else "site": "b"}
+    with pytest.raises(ValueError, match=r"'b' have shape \(8, 50, 6\).*group_by_chain"):
+        plot(result, draws={"b": torch.randn(8, 50, 6)}, **site)
+    assert plot(result, draws={"b": torch.randn(50, 1, 6)}, **site).axes
+    matplotlib.pyplot.close("all")
+
+
+@pytest.mark.parametrize("correct", [False, True])
+def test_the_weights_of_a_mixture_of_one(correct):
+    def model():
+        pyro.sample("a", dist.Gamma(2.0, 1.0))
+        pyro.sample("w", dist.Dirichlet(torch.ones(1)))
+
+    result = fit(model, correct=correct)
+    np.testing.assert_allclose(result.summary().loc["w[0]"], [1, 0, 1, 1, 1], atol=1e-12)
+    assert result.guide.quantiles([0.1])["w"].item() == pytest.approx(1)
+    assert result.covariance("w").item() == pytest.approx(0)
+    assert result.covariance("w", constrained=False).shape == (0, 0)
+    assert [axes.get_title() for axes in plots.marginals(result).axes] == ["a", "w[0]"]
+    matplotlib.pyplot.close("all")

@@ -173,6 +173,12 @@ def test_another_model_is_refused(saved):
         load(saved[0], glmm, glmm_data(9))
 
 
+def test_another_support_is_refused(tmp_path):
+    fit(lambda: pyro.sample("a", dist.Normal(0.0, 1.0))).save(tmp_path / "a.fit")
+    with pytest.raises(ValueError, match="'a' has another support"):
+        load(tmp_path / "a.fit", lambda: pyro.sample("a", dist.Exponential(1.0)), ())
+
+
 def fitted_elbo(args):
     torch.set_default_dtype(torch.float64)
     return fit(mixed, args, seed=0).elbo
