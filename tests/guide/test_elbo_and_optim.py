@@ -13,6 +13,7 @@ from pyro_sparseguide import Adadelta, AutoSparseGaussian, StoppingRule, TraceST
 from pyro_sparseguide.errors import ConvergenceWarning
 from tests.dense import entry_places, to_dense
 from tests.models import mixed, mixed_data, mixed_posterior, train
+from tests.monte_carlo import assert_mean
 
 
 def gradients(loss, model, guide, *args):
@@ -77,11 +78,15 @@ def chained_guide():
 )
 def test_unbiased(make):
     guide = make(chain, init_scale=0.8) if make else chained_guide
-    options = dict(num_particles=200_000, vectorize_particles=True, max_plate_nesting=0)
+    options = dict(num_particles=10_000, vectorize_particles=True, max_plate_nesting=0)
     guide()
-    ours = gradients(TraceSTL_ELBO(**options), chain, guide)
-    assert "prior_mean" in ours
-    assert_close(ours, gradients(Trace_ELBO(**options), chain, guide), atol=0.04, rtol=0)
+    ours, pyros = (
+        [gradients(loss(**options), chain, guide) for _ in range(40)]
+        for loss in (TraceSTL_ELBO, Trace_ELBO)
+    )
+    assert "prior_mean" in ours[0] and ours[0].keys() == pyros[0].keys()
+    for name in ours[0]:
+        assert_mean(torch.stack([a[name] - b[name] for a, b in zip(ours, pyros)]), 0.0, name)
 
 
 def test_other_guides_stick_too():

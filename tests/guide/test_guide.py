@@ -1,6 +1,7 @@
 """The guide within the rest of Pyro."""
 
 import copy
+import math
 import pickle
 from functools import partial
 
@@ -9,15 +10,17 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import infer, poutine
-from pyro.infer import MCMC, NUTS, Predictive, autoguide
+from pyro.infer import Predictive, autoguide
 from pyro.infer.autoguide import AutoGuideList, AutoNormal
 from pyro.infer.importance import psis_diagnostic
+from pyro.infer.mcmc.util import initialize_model
 from pyro.infer.reparam import LocScaleReparam, NeuTraReparam, ProjectedNormalReparam
 from pyro.nn import PyroModule, PyroParam, PyroSample
 from torch.testing import assert_close
 
 from pyro_sparseguide import AutoSparseGaussian, TraceSTL_ELBO, fit
 from tests.models import glmm, glmm_data, mixed, mixed_data, mixed_posterior, train
+from tests.monte_carlo import ERRORS, assert_moments, assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit")
 
@@ -105,8 +108,12 @@ def test_modules_under_a_torch_optimiser_and_fit(local, loop):
                 loss(x, y).backward()
                 optimiser.step()
         assert (len(pyro.get_param_store()) == 0) == local
-    assert_close(guide.median()["linear.weight"], torch.tensor([[1.0, -2.0]]), atol=0.1, rtol=0)
-    assert (model.noise.item(), model.linear.bias.item()) == pytest.approx((0.3, 0.5), abs=0.08)
+    design = torch.cat([x, torch.ones(200, 1)], 1)
+    best = torch.linalg.lstsq(design, y[:, None]).solution[:, 0]
+    found = *guide.median()["linear.weight"][0], model.linear.bias.item(), model.noise.item()
+    # Adam jitters by less than the posterior's SD. A fit is off only by the prior's slight pull.
+    error = 0.3 / 200**0.5 * (0.8 if loop == "torch" else 0.05)
+    assert_within(found, [*best, (y - design @ best).std()], error)
 
 
 @pytest.mark.parametrize("name", ["feasible", "mean", "median", "sample", "uniform", "generated"])
@@ -185,23 +192,30 @@ def test_in_a_guide_list_on_a_blocked_model():
 
 
 def test_neutra_with_the_first_latent_in_a_plate():
+    """The guide is exact, so the density that NUTS is given is a standard normal."""
+
     def model():
         with pyro.plate("items", 3):
             x = pyro.sample("x", dist.LogNormal(torch.arange(3.0), 0.1))
         pyro.sample("z", dist.Normal(x.log().sum(), 0.1))
 
-    neutra = NeuTraReparam(fitted(model))
-    mcmc = MCMC(NUTS(neutra.reparam(model)), 300, 100, disable_progbar=True)
-    mcmc.run()
-    draws = neutra.transform_sample(mcmc.get_samples()["x_shared_latent"])
-    assert_close(draws["x"].log().mean(0), torch.arange(3.0), atol=0.03, rtol=0)
-    assert draws["z"].std().item() == pytest.approx(0.2, rel=0.2)
+    neutra, noise = NeuTraReparam(fitted(model)), torch.randn(4000, 4)
+    start, potential, *_ = initialize_model(neutra.reparam(model))
+    found = [potential({name: z.view_as(like)}) for name, like in start.items() for z in noise[:3]]
+    assert_close(torch.stack(found).diff(), noise[:3].square().sum(1).diff() / 2)
+    draws = neutra.transform_sample(noise)
+    assert_moments(draws["x"].log(), torch.arange(3.0), 0.01)
+    assert_moments(draws["z"], 3.0, 0.04)
 
 
 def test_psis_diagnostic():
-    args = glmm_data()
-    guide = fitted(glmm, *args)
-    assert psis_diagnostic(glmm, guide, *args, num_particles=4000, max_plate_nesting=1) < 0.8
+    """With half the variance in one direction, the weights' Pareto shape is a half."""
+    args = mixed_data()
+    guide = fitted(mixed, *args)
+    guide.factor.data[-1] += math.log(2) / 2
+    k = psis_diagnostic(mixed, guide, *args, num_particles=100_000, max_plate_nesting=1)
+    tail = 3 * 100_000**0.5
+    assert_within(k, 0.5, (1 + 0.5) / tail**0.5)
 
 
 def test_quantiles_are_marginal():
@@ -224,9 +238,11 @@ def test_quantiles_of_tied_and_reflected_supports():
         pyro.factor("f", 2 * below)
 
     result, levels = fit(model, correct=False), [0.1, 0.5, 0.9]
-    draws = result.sample(100_000)
-    expected = {name: value.quantile(torch.tensor(levels), 0) for name, value in draws.items()}
-    assert_close(result.guide.quantiles(levels), expected, atol=0.02, rtol=0)
+    draws, p = result.sample(100_000), torch.tensor(levels)
+    reach = ERRORS * (p * (1 - p) * (1 / 100_000 + 1 / 40_000)).sqrt()  # the guide simulates too
+    for name, found in result.guide.quantiles(levels).items():
+        low, high = (draws[name].quantile(p + side * reach, 0) for side in (-1, 1))
+        assert found.shape == low.shape and ((low <= found) & (found <= high)).all(), name
 
 
 def through_state_dict(guide, args, path):

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from pyro_sparseguide import AutoSparseGaussian, TraceSTL_ELBO, fit
 from tests.models import assert_posterior, covariance_of, train
+from tests.monte_carlo import assert_within
 
 GROUPS = 5
 
@@ -39,14 +40,17 @@ def test_the_gradient_is_unbiased(loss):
     y, guide = torch.randn(GROUPS, 3), AutoSparseGaussian(grouped, create_plates=create_plates)
     guide(y, torch.tensor([0, 1]))
     guide.factor.data.uniform_(0.2, 0.8)
-    elbo = loss(num_particles=40_000, vectorize_particles=True, max_plate_nesting=1)
+    elbo = loss(num_particles=15_000, vectorize_particles=True, max_plate_nesting=1)
     batches = [torch.tensor(pair) for pair in itertools.product(range(GROUPS), repeat=2)]
-    mean = torch.stack([gradient(elbo, guide, y, batch) for batch in batches]).mean(0)
-    full = torch.stack([gradient(elbo, guide, y) for _ in range(10)]).mean(0)
-    assert_close(mean, full, atol=0.05, rtol=0.02)
+    a, b = (torch.stack([gradient(elbo, guide, y, batch) for batch in batches]) for _ in range(2))
+    full = torch.stack([gradient(elbo, guide, y) for _ in batches])
+    variance = ((a - b) ** 2).mean(0) / 4 + full.var(0)  # two runs of a batch show its own noise
+    assert_within((a + b).mean(0) / 2, full.mean(0), (variance / len(batches)).sqrt())
 
 
-@pytest.mark.parametrize("style", ["size", "indices", "sliced"])
+@pytest.mark.parametrize(
+    "style", ["sliced", *(pytest.param(s, marks=pytest.mark.slow) for s in ("size", "indices"))]
+)
 def test_the_optimum_is_the_full_batch_one(style):
     y = torch.randn(GROUPS, 3)
     exact = fit(grouped, (y,)).guide

@@ -77,6 +77,7 @@ def test_more_draws_than_the_chains_made_are_worth_no_more(seed):
     y = 2 * torch.randn(12)
 
     def model():
+        pyro.sample("skewed", dist.Gamma(1.0, 1.0))  # so that the answer is the chains' draws
         scale = pyro.sample("scale", dist.HalfNormal(2.0))
         with pyro.plate("groups", 12):
             pyro.sample("y", dist.Normal(pyro.sample("b", dist.Normal(0.0, scale)), 1.0), obs=y)

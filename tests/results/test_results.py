@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from pyro_sparseguide import fit, plots
 from tests.models import glmm, glmm_data, mixed, mixed_data, mixed_posterior
+from tests.monte_carlo import assert_moments, assert_within
 
 matplotlib.use("agg")
 
@@ -46,7 +47,7 @@ def test_covariance_and_correlation():
     correlation = block / exact.stddev[:2].outer(exact.stddev[2:])
     assert_close(result.covariance("beta", "b"), block)
     assert_close(result.correlation("b", "beta"), correlation.T)
-    assert_close(result.refine().correlation("beta", "b"), correlation, atol=0.1, rtol=0)
+    assert_within(result.refine(min_ess=2500).correlation("beta", "b"), correlation, 2500**-0.5)
     positive = fit(lambda: pyro.sample("x", dist.LogNormal(1.0, 0.3)))
     assert positive.covariance("x", constrained=False).item() == pytest.approx(0.09)
     assert positive.covariance("x").item() == pytest.approx(
@@ -58,14 +59,10 @@ def test_predictions_for_new_rows():
     args = mixed_data()
     result, exact = fit(mixed, args), mixed_posterior(*args)[0]
     assert not torch.equal(*result.predict(num_samples=2)["y"])
-    y = result.predict((torch.tensor([[1.0, 2.0]]), torch.tensor([3]), 6), num_samples=2000)["y"]
+    y = result.predict((torch.tensor([[1.0, 2.0]]), torch.tensor([3]), 6), num_samples=8000)["y"]
     row = torch.tensor([1.0, 2, 0, 0, 0, 1, 0, 0])
-    assert y.shape == (2000, 1) and y.mean().item() == pytest.approx(
-        (row @ exact.mean).item(), abs=0.05
-    )
-    assert y.var().item() == pytest.approx(
-        (row @ exact.covariance_matrix @ row).item() + 0.25, rel=0.1
-    )
+    assert y.shape == (8000, 1)
+    assert_moments(y, row @ exact.mean, row @ exact.covariance_matrix @ row + 0.25)
 
 
 def test_a_linear_gaussian_model_passes_the_diagnosis():
@@ -87,9 +84,9 @@ def test_arviz(refine):
             mixed_posterior(*args)[1] - mixed_posterior(x[rest], group[rest], 6, y[rest])[1]
         )
     loo = arviz.loo(data)
-    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(
-        sum(held_out), abs=1
-    )
+    weights = np.exp(-data.log_likelihood["y"].values.reshape(-1, 30))
+    error = (weights / weights.mean(0)).sum(1).std() / 400**0.5  # the least ESS that refine allows
+    assert_within(loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo, sum(held_out), error)
     plot = getattr(arviz, "plot_posterior", None) or arviz.plot_dist
     assert plot(data, var_names=["beta"]) is not None
 

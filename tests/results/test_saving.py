@@ -17,6 +17,7 @@ from torch.testing import assert_close
 
 import pyro_sparseguide
 from pyro_sparseguide import fit, load
+from pyro_sparseguide.results.result import record_of
 from tests.models import glmm, glmm_data, mixed, mixed_data, train
 from tests.sampling.exact import binary, binary_data
 from tests.stored.models import kept
@@ -48,9 +49,12 @@ def test_a_loaded_fit_is_sampled_refined_and_trained(saved):
     assert -np.mean(train(glmm, bare.guide, args, 20)) == pytest.approx(result.elbo, abs=1)
 
 
-@pytest.mark.parametrize("groups", [60, 9000])
-def test_a_correction_is_saved_whole(groups, tmp_path):
+@pytest.mark.parametrize("groups", [60, 300])
+def test_a_correction_is_saved_whole(groups, tmp_path, monkeypatch):
+    if groups > 60:
+        monkeypatch.setattr("pyro_sparseguide.sampling.driver.history._MOST_NUMBERS", 4e5)
     result = fit(binary, binary_data(groups))
+    assert bool(record_of(result).draws.remainder) == (groups > 60)
     result.save(tmp_path / "a.fit")
     for copy in load(tmp_path / "a.fit", binary), pickle.loads(pickle.dumps(result)):
         assert copy.corrected and (copy.log_evidence, repr(copy)) == (
@@ -153,11 +157,15 @@ def flip_a_bit(path):
         (edit(lambda c: c["correction"]["draws"]["offsets"].mul_(torch.nan)), "not finite"),
     ],
 )
-def test_bad_files_say_what_is_wrong(saved, damage, message):
-    path = saved[0]
+def test_bad_files_say_what_is_wrong(damage, message, tmp_path):
+    def model():  # it is skewed, so that the file holds draws
+        pyro.sample("rate", dist.Gamma(torch.ones(4), 1.0).to_event(1))
+
+    fit(model).save(path := tmp_path / "a.fit")
+    pyro.clear_param_store()
     damage(path)
     with pytest.raises(ValueError, match=message):
-        load(path, glmm)
+        load(path, model)
     assert not path.with_name("ran").exists() and len(pyro.get_param_store()) == 0
 
 
@@ -174,7 +182,7 @@ def test_another_model_is_refused(saved):
 
 
 def test_another_support_is_refused(tmp_path):
-    fit(lambda: pyro.sample("a", dist.Normal(0.0, 1.0))).save(tmp_path / "a.fit")
+    fit(lambda: pyro.sample("a", dist.Normal(3.0, 1.0))).save(tmp_path / "a.fit")
     with pytest.raises(ValueError, match="'a' has another support"):
         load(tmp_path / "a.fit", lambda: pyro.sample("a", dist.Exponential(1.0)), ())
 
@@ -184,7 +192,7 @@ def fitted_elbo(args):
     return fit(mixed, args, seed=0).elbo
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_workers(method):
     args = mixed_data()
     expected = fitted_elbo(args)

@@ -10,6 +10,7 @@ import torch
 
 from pyro_sparseguide import AutoSparseGaussian, fit, load
 from tests.models import train
+from tests.monte_carlo import assert_mean, assert_moments, assert_within
 from tests.stored.models import Y, kept
 
 FOLDER = Path(__file__).parent / "format_1"
@@ -58,8 +59,9 @@ def test_a_result(open_, tmp_path):
     np.testing.assert_allclose(result.summary("x")["sd"], 0.5**0.5)
     assert result.converged and len(result.history) == result.steps > 0
     assert result.diagnose().ok and "Converged" in repr(result)
-    np.testing.assert_allclose(result.predict(seed=0)["y"].mean(0), MEDIANS[1:], atol=0.15)
-    np.testing.assert_allclose(result.refine().summary("x")["mean"], MEDIANS[1:], atol=0.1)
+    assert_moments(result.predict()["y"], torch.tensor(MEDIANS[1:]), 1.5)
+    table = result.refine(min_ess=1500).summary("x")
+    assert_within(table["mean"].tolist(), MEDIANS[1:], (0.5 / table["ess_bulk"].min()) ** 0.5)
     result.save(tmp_path / "again.fit")
     assert load(tmp_path / "again.fit", kept).elbo == result.elbo
     assert pyro.param("shift").item() == pytest.approx(3)
@@ -71,7 +73,7 @@ def test_draws():
     assert draws.get_samples(group_by_chain=True)["x"].shape == (2, 250, 3)
     means = [3.049980, 1.964676, 2.533153, 4.497991]  # as that release printed them
     np.testing.assert_allclose(draws.summary("all")["mean"], means, atol=1e-6)
-    np.testing.assert_allclose(draws.predict(seed=0)["y"].mean(0), MEDIANS[1:], atol=0.15)
+    assert_mean(draws.predict(num_samples=2000)["y"], means[1:])
     assert "HMC" in repr(draws) and draws.to_arviz().log_likelihood["y"].shape == (2, 250, 3)
 
 

@@ -46,7 +46,7 @@ def test_by_row_and_by_group(name, seed):
 
 def test_refined_draws_of_a_float32_model(float32):
     model, groups, exact = intercepts("counts", 60, 2, 0)
-    assert_right(fit(model, seed=0).refine(seed=0).cross_validate(groups, seed=0), exact(groups))
+    assert_right(fit(model).refine().cross_validate(groups), exact(groups))
 
 
 def test_a_python_loop_with_a_masked_step():
@@ -58,11 +58,11 @@ def test_a_python_loop_with_a_masked_step():
             level = pyro.sample(f"level_{t}", dist.Normal(level, 1.0))
             pyro.sample(f"y_{t}", dist.Normal(level, 0.4).mask(bool(seen[t])), obs=y[t])
 
-    times, result = np.flatnonzero(seen), fit(model, seed=0)
+    times, result = np.flatnonzero(seen), fit(model)
     covariance = np.minimum(times, times[:, None]) + 1 + 0.16 * np.eye(29)
-    assert_right(cv := result.cross_validate(seed=0), gaussian_scores(covariance, y[seen], times))
+    assert_right(cv := result.cross_validate(), gaussian_scores(covariance, y[seen], times))
     assert list(cv.labels) == list(times)
-    cv = result.cross_validate(np.arange(30) // 5, "y", seed=0)
+    cv = result.cross_validate(np.arange(30) // 5, "y")
     assert_right(cv, gaussian_scores(covariance, y[seen], times // 5))
 
 
@@ -76,10 +76,10 @@ def test_crossed_effects_by_row_and_by_either_factor():
         v = pyro.sample("v", dist.Normal(0.0, 1.0).expand([20]).to_event(1))
         pyro.sample("y", dist.Normal(u[a] + v[b], 0.5).to_event(1), obs=y)
 
-    result = fit(model, seed=0)
+    result = fit(model)
     for labels in (torch.arange(150), a, b):
         exact = gaussian_scores(covariance, y.numpy(), labels.numpy())
-        assert_right(result.cross_validate(labels, seed=0), exact)
+        assert_right(result.cross_validate(labels), exact)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -107,12 +107,12 @@ def test_a_factor_and_weighted_rows():
 
     events = np.append(weights[seen], np.zeros((~seen).sum()))
     exposure = np.append((weights * times)[seen], np.full(int((~seen).sum()), 0.8))
-    a, b, result = 1 + events.sum(), 1 + exposure.sum(), fit(model, seed=0)
+    a, b, result = 1 + events.sum(), 1 + exposure.sum(), fit(model)
     exact = gammaln(a) - a * np.log(b) - gammaln(a - events) + (a - events) * np.log(b - exposure)
-    assert_right(result.cross_validate(sites=["y", "survived"], seed=0), exact)
-    assert_right(result.cross_validate(sites="survived", seed=0), exact[events == 0])
+    assert_right(result.cross_validate(sites=["y", "survived"]), exact)
+    assert_right(result.cross_validate(sites="survived"), exact[events == 0])
     with pytest.warns(AccuracyWarning, match="'survived'.*sites="):
-        assert_right(result.cross_validate(seed=0), exact[events > 0])
+        assert_right(result.cross_validate(), exact[events > 0])
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -155,6 +155,6 @@ def test_an_outlier_is_refitted_or_else_doubted(seed):
 def test_a_model_that_branches_is_reweighted_and_checked():
     model, exact = outlier(branching=True)
     with pytest.warns(AccuracyWarning, match="branches"):
-        cv = fit(model, seed=0).cross_validate(seed=0)
+        cv = fit(model).cross_validate()
     assert cv.doubtful == [0]
     np.testing.assert_allclose(cv.pointwise[1:], exact[1:], atol=0.05)

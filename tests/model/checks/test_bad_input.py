@@ -39,9 +39,7 @@ FAULTS = {
     "no latent": lambda: pyro.sample("y", dist.Normal(0.0, 1.0), obs=torch.tensor(0.0)),
     "one value is possible at site 'w'": lambda: pyro.sample("w", dist.Dirichlet(torch.ones(1))),
     "'x' is empty": lambda: normal("x", 0),
-    "'x' is torch.float16": lambda: pyro.sample(
-        "x", dist.Normal(torch.ones(1).half(), 1)
-    ),
+    "'x' is torch.float16": lambda: pyro.sample("x", dist.Normal(torch.ones(1).half(), 1)),
     "'y' observes a list": lambda: pyro.sample("y", dist.Normal(normal("x"), 1.0), obs=[1.0]),
     r"'y'.*1 of 3 observed values \(first at index 1\) are nan.*Drop": observing([0, math.nan, 1]),
     "'y'.*infinite": observing([0, math.inf]),

@@ -14,6 +14,7 @@ from pyro import poutine
 from pyro_sparseguide import AutoSparseGaussian, fit
 from pyro_sparseguide.errors import ConvergenceWarning, StructureWarning
 from tests.model.checks.test_guards import normal, observe
+from tests.monte_carlo import assert_within
 
 X = torch.linspace(-2, 2, 60, dtype=torch.float64)
 INVALID = {
@@ -46,7 +47,7 @@ def test_what_pyro_refuses_is_refused_and_changes_nothing(message):
 
     guide = AutoSparseGaussian(model)
     with pytest.raises(ValueError, match=message):
-        fit(model, guide=guide, seed=0, max_steps=100)
+        fit(model, guide=guide, max_steps=100)
     assert guide.prototype_trace is None and len(pyro.get_param_store()) == 0
 
 
@@ -57,7 +58,7 @@ def test_a_model_that_is_invalid_at_some_draws_warns():
         observe("y", dist.Poisson(a), 0.0)
 
     with pytest.warns(ConvergenceWarning, match="invalid at .* of 32 draws.*'y'.*rate"):
-        assert not fit(model, seed=0).converged
+        assert not fit(model).converged
 
 
 def test_a_model_that_is_invalid_only_far_from_its_posterior_is_fine():
@@ -148,9 +149,7 @@ def test_other_starts_are_tried(centre, float32):
         pyro.factor("censored", torch.log(1 - law.cdf(y[cut])).sum())
 
     data = scipy.stats.CensoredData.right_censored(y.double().numpy(), cut)
-    np.testing.assert_allclose(
-        fit(model, seed=0).summary()["mean"], scipy.stats.norm.fit(data), atol=0.03
-    )
+    np.testing.assert_allclose(fit(model).summary()["mean"], scipy.stats.norm.fit(data), atol=0.03)
     guide = AutoSparseGaussian(model)
     guide()
     assert (
@@ -166,7 +165,7 @@ def test_a_start_at_which_the_model_itself_fails():
         root = torch.linalg.cholesky((a**2).reshape(1, 1))
         observe("y", dist.Normal(0.0, root[0, 0]), 3.0)
 
-    assert fit(model, seed=0).summary()["mean"].item() == pytest.approx(2.97, abs=0.02)
+    assert fit(model).summary()["mean"].item() == pytest.approx(2.97, abs=0.02)
 
 
 def test_the_way_out_for_a_discrete_site():
@@ -220,8 +219,9 @@ def test_states_that_exclude_the_data_are_summed_over():
     grid, stats = np.linspace(0.001, 0.999, 500), scipy.stats
     each = stats.poisson.pmf(counts, 8) * stats.binom.pmf(y, counts, grid[:, None, None])
     mean = np.average(grid, weights=each.sum(1).prod(1) * grid * (1 - grid))
-    result = fit(model, seed=0)
-    assert result.summary("percent")["mean"].item() == pytest.approx(100 * mean, abs=1.5)
+    result = fit(model)
+    found, sd = result.summary("percent").iloc[0, :2]
+    assert_within(found, 100 * mean, sd * (1 / 4000 + 1 / 1000) ** 0.5)  # its draws, and the ESS
     with pytest.raises(NotImplementedError, match="'twice' cannot be summarised where site 'n'"):
         result.summary("twice")
 
@@ -247,16 +247,16 @@ def test_a_fit_that_runs_into_a_bound_says_so():
     with pytest.warns(ConvergenceWarning, match="'y' has .* outside the support.*bound is latent"):
         fit(
             lambda: observe("y", dist.Uniform(-5.0, normal("a").exp()), X),
-            seed=0,
             max_steps=60,
             correct=False,
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:invalid value")
 def test_a_wall_of_the_models_own():
     def model():
         pyro.factor("wall", torch.where(normal("a") > 1.5, 0.0, -math.inf))
 
     with pytest.warns(ConvergenceWarning, match="site 'a'"):
-        assert not fit(model, seed=0, correct=False).converged
+        assert not fit(model, correct=False).converged

@@ -110,7 +110,7 @@ def test_a_jump_is_named(jump):
         observe("y", dist.Normal(level + JUMPS[jump](t, tau), 1.0), y)
 
     with pytest.warns(ConvergenceWarning, match="jumps as site 'tau' moves"):
-        assert not fit(model, seed=0, max_steps=60).converged
+        assert not fit(model, max_steps=60).converged
 
 
 @pytest.mark.parametrize("power", [0.4, 0.5, 0.7])
@@ -165,7 +165,7 @@ def test_kinks_and_steep_slopes_are_not_jumps():
         tau = pyro.sample("tau", dist.Uniform(0.0, 39.0))
         observe("y", dist.Laplace(torch.where(t < tau, 0.0, t - tau) / 5, 1.0), y)
 
-    assert fit(model, seed=0).converged
+    assert fit(model).converged
 
 
 @pytest.mark.parametrize(
@@ -179,7 +179,7 @@ def test_links_of_a_far_branch(test):
         observe("ya", dist.Normal(a, 0.5), 30.0)
         observe("y", dist.Normal(u.sum() if test(a) else u[0], 0.5), 0.0)
 
-    result = fit(model, seed=0)
+    result = fit(model)
     np.testing.assert_allclose(result.summary("u")["sd"], (5 / 9) ** 0.5, rtol=0.05)
     assert result.correlation("u")[0, 1] == pytest.approx(-0.8, abs=0.05)
 
@@ -191,7 +191,7 @@ def test_a_branch_that_no_recording_shows():
         observe("ya", dist.Normal(a, 0.5), 30.0)
         observe("y", dist.Normal(u + 4 * (torch.tensor([a]) > 20)[0], 1.0), 0.0)
 
-    assert fit(model, seed=0).summary().loc["u", "mean"] == pytest.approx(-2, abs=0.05)
+    assert fit(model).summary().loc["u", "mean"] == pytest.approx(-2, abs=0.05)
 
 
 def test_an_element_that_only_seemed_unused():
@@ -202,7 +202,7 @@ def test_an_element_that_only_seemed_unused():
             u = pyro.sample("u", dist.Normal(0.0, 1.0))
         observe("y", dist.Normal((a - 20).relu() * u[1], 1.0), 6.0)
 
-    row = fit(model, seed=0).summary("u").iloc[1]
+    row = fit(model).summary("u").iloc[1]
     assert (row["mean"], row["sd"]) == pytest.approx((6, 1), abs=0.1)
 
 
@@ -213,4 +213,4 @@ def test_a_support_that_moves_only_where_the_fit_arrives():
         pyro.sample("b", dist.Uniform(0.0, 5.0 if a > 20 else 1.0))
 
     with pytest.raises(ValueError, match="support of site 'b' depends"):
-        fit(model, seed=0)
+        fit(model)

@@ -178,7 +178,7 @@ RARE = {
 @pytest.mark.parametrize("form", RARE)
 def test_float32_neither_clamps_nor_rounds(form, float32):
     n, k = torch.tensor(1e8), torch.tensor(3.0)
-    result = fit(lambda: RARE[form](pyro.sample("p", dist.Beta(1.0, 1.0)), n, k), seed=0)
+    result = fit(lambda: RARE[form](pyro.sample("p", dist.Beta(1.0, 1.0)), n, k))
     law = scipy.stats.beta(4, 1e8 - 2)
     assert abs(result.summary().loc["p", "50%"] - law.median()) < 0.2 * law.std()
     assert result.elbo == pytest.approx(-np.log(1e8 + 1), abs=0.15)
@@ -190,7 +190,7 @@ def test_large_counts_keep_their_constant(float32):
 
     evidence = scipy.stats.geom.logpmf(2**24 + 1, 1 / (1 + 2**24))
     for y in (torch.tensor(2**24), torch.tensor(2.0**24)):
-        assert fit(model, (y,), seed=0).elbo == pytest.approx(evidence, abs=0.02)
+        assert fit(model, (y,)).elbo == pytest.approx(evidence, abs=0.02)
 
 
 def test_comparisons_of_float32_data_keep_their_meaning(float32):

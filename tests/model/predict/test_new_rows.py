@@ -7,11 +7,11 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import Predictive
 from torch.testing import assert_close
 
 from pyro_sparseguide import fit, load
 from pyro_sparseguide.errors import AccuracyWarning
+from tests.monte_carlo import assert_mean, assert_moments, assert_within
 
 X = torch.linspace(-1, 1, 6, dtype=torch.float64)
 Y = 2 * X + (9 * X).sin()
@@ -55,24 +55,25 @@ PER_ROW = {
 }
 
 
+#: The prior's mean and variance in the first three rows, where they are not ``x`` and one.
+PRIORS = {"matrix": (0.0, 2 * X[:3] ** 2), "walk": (X[:3], torch.arange(1, 4))}
+
+
 @pytest.mark.parametrize("form", PER_ROW)
 def test_a_latent_of_each_row_is_not_reused_in_silence(form):
     def model(x, y=None):
         pyro.sample("y", dist.Normal(PER_ROW[form](x), 0.5).to_event(1), obs=y)
 
-    result = fit(model, (X, Y), seed=0)
-    assert_close(
-        result.predict((X.clone(),))["y"].mean(0), result.predict()["y"].mean(0), atol=0.15, rtol=0
-    )
+    result = fit(model, (X, Y))
+    assert_mean(result.predict((X.clone(),))["y"] - result.predict()["y"], 0.0)
     for args in ((X + 1,), (X, -Y)):
         with pytest.warns(AccuracyWarning, match="site 'z' for its own rows.*resample="):
             result.predict(args, num_samples=2)
     with pytest.raises(ValueError, match=r"'z' has shape \(3.*resample=\['z'\]"):
         result.predict((X[:3],))
     found = result.predict((X[:3],), resample=["z"], num_samples=3000)["y"]
-    prior = Predictive(model, num_samples=300)(X[:3])["y"].view(300, 3)
-    assert_close(found.mean(0), prior.mean(0), atol=0.3, rtol=0)
-    assert_close(found.std(0), prior.std(0), atol=0, rtol=0.15)
+    mean, variance = PRIORS.get(form, (X[:3], 1.0))
+    assert_moments(found, mean, variance + 0.25)
 
 
 def test_the_rows_of_a_loop_and_of_a_fit_without_data(tmp_path):
@@ -97,12 +98,12 @@ def test_groups_and_coefficients_serve_new_rows_and_new_groups_can_be_drawn():
             pyro.sample("y", dist.Normal(x @ slopes + b[group], 1.0), obs=y)
 
     group = torch.arange(6) // 2
-    result = fit(model, (torch.randn(6, 6), group, 3, Y + 9), seed=0)
+    result = fit(model, (torch.randn(6, 6), group, 3, Y + 9))
     assert "b" not in result.predict((torch.randn(6, 6), group, 3))
     found = result.predict((torch.zeros(6, 6), group, 50), resample="b")
     offsets = found["b"] - found["copy"][:, None]
-    assert (offsets.mean().item(), offsets.std().item()) == pytest.approx((0, 2), abs=0.03)
-    assert found["copy"].mean().item() == pytest.approx(result.summary("mean").iloc[0, 0], abs=0.1)
+    assert_moments(offsets.flatten(), 0.0, 4.0)
+    assert_mean(found["copy"], result.summary("mean").iloc[0, 0])
     with pytest.raises(ValueError, match="Did you mean 'slopes'"):
         result.predict(resample=["slope"])
     with pytest.raises(ValueError, match="'y'.*where its plates declare"):
@@ -125,12 +126,11 @@ def test_a_site_under_obs_mask_is_drawn_afresh():
             pyro.sample("y", dist.Normal(slope * x, 0.5), obs=y, obs_mask=seen)
 
     seen = torch.arange(6) > 1
-    result, precision = fit(model, (X, Y, seen), seed=0), 1 + 4 * X[seen] @ X[seen]
+    result, precision = fit(model, (X, Y, seen)), 1 + 4 * X[seen] @ X[seen]
     slope = 4 * X[seen] @ Y[seen] / precision
     for args in (None, (X, Y, ~seen), (X + 1, Y, seen), (X[:3], Y[:3], seen[:3]), (X, None, None)):
-        found, x = result.predict(args, num_samples=4000, seed=0)["y"], args[0] if args else X
-        assert_close(found.mean(0), slope * x, atol=0.05, rtol=0)
-        assert_close(found.var(0), 0.25 + x**2 / precision, atol=0, rtol=0.1)
+        found, x = result.predict(args, num_samples=4000)["y"], args[0] if args else X
+        assert_moments(found, slope * x, 0.25 + x**2 / precision)
 
 
 @pytest.mark.parametrize("skewed", [False, True])
@@ -145,10 +145,11 @@ def test_draws_reach_the_model_unrounded(float32, skewed):
             pyro.sample("c", dist.Gamma(1.0, 1.0))
         pyro.sample("y", dist.Normal(pyro.deterministic("line", a + b * x), 0.1), obs=y)
 
-    result, t = fit(model, seed=0), x - x.mean()
-    sd, found = 0.1 * (1 / 20 + t**2 / (t @ t)).sqrt(), result.predict(seed=0)
-    assert_close(found["line"].std(0), sd, atol=0, rtol=0.1)
-    assert_close(torch.tensor(result.summary("line")["sd"].to_numpy()), sd, atol=0, rtol=0.1)
+    result, t = fit(model), x - x.mean()
+    sd, found = 0.1 * (1 / 20 + t**2 / (t @ t)).sqrt(), result.predict(num_samples=4000)
+    error = sd * ((1 / 4000 + skewed / 1000) / 2) ** 0.5  # the chains run to an ESS of 1,000
+    assert_within(found["line"].std(0), sd, error)
+    assert_within(result.summary("line")["sd"].tolist(), sd, error)
     assert (found["copy"].dtype, found["y"].dtype) == (torch.float32, torch.float64)
 
 
@@ -158,5 +159,5 @@ def test_a_site_that_matches_the_new_rows_by_chance_is_not_theirs():
         pyro.sample("y", dist.Normal(b[group], 0.1).to_event(1), obs=y)
 
     group = torch.arange(30) % 3
-    found = fit(model, (group, group.double()), seed=0).predict((torch.arange(3),), seed=0)["y"]
-    assert_close(found.mean(0), torch.arange(3.0), atol=0.05, rtol=0)
+    found = fit(model, (group, group.double())).predict((torch.arange(3),))["y"]
+    assert_mean(found, torch.arange(3.0) * 1000 / (1000 + 1 / 25))

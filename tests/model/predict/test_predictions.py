@@ -13,6 +13,7 @@ from torch.testing import assert_close
 
 from pyro_sparseguide import fit, load
 from tests.models import mixed, mixed_data, mixed_posterior
+from tests.monte_carlo import assert_mean, assert_moments, assert_within
 
 
 def in_place(w):
@@ -92,12 +93,11 @@ def test_every_draw_is_fresh_and_of_its_family(varying):
 
     result = fit(model, (False,))
     runs.clear()
-    found = result.predict((True,), num_samples=8000, seed=0)
+    found = result.predict((True,), num_samples=8000)
     assert len(runs) < 8
     for name, make in FAMILIES.items():
         law = make(torch.tensor(3.0))
-        assert ((found[name].mean(0) - law.mean).abs() < 0.05 * law.variance.sqrt()).all(), name
-        assert_close(found[name].var(0), law.variance, rtol=0.12, atol=0, msg=name)
+        assert_moments(found[name], law.mean, law.variance, name)
 
 
 @pytest.mark.parametrize("source", ["torch", "numpy"])
@@ -108,8 +108,8 @@ def test_randomness_within_the_model_is_not_shared_or_biased(source):
             rare = (torch.rand(()) if source == "torch" else np.random.rand()) < 0.2
             pyro.deterministic("rare", a * 0 + (1.0 if rare else 0.0))
 
-    found = fit(model, (False,)).predict((True,), num_samples=1500, seed=0)["rare"]
-    assert found.mean().item() == pytest.approx(0.2, abs=0.035)
+    found = fit(model, (False,)).predict((True,), num_samples=1500)["rare"]
+    assert_mean(found, 0.2)
 
 
 def test_draws_arrive_in_blocks(monkeypatch):
@@ -129,15 +129,15 @@ def test_a_given_value_flows_downstream():
             pyro.sample("y", dist.Normal(b * x, 0.1), obs=y)
 
     x = 3 + 2 * torch.randn(100)
-    found = fit(model, (x, 2 * x)).predict((torch.tensor([-1.0, 7.0]),), seed=0)
-    assert_close(found["y"].mean(0), torch.tensor([-2.0, 14.0]), atol=0.02, rtol=0)
-    assert_close(found["x"].mean(0), x.mean().expand(2), atol=0.25, rtol=0)
+    found = fit(model, (x, 2 * x)).predict((torch.tensor([-1.0, 7.0]),))
+    assert_mean(found["y"], [-2.0, 14.0])
+    assert_mean(found["x"], x.sum() / (100 + 4 / 100))
 
 
 @pytest.mark.parametrize("kind", ["discrete", "gaussian"])
 def test_a_hidden_markov_model_takes_the_length_of_its_data(kind):
     def model(y):
-        mean = pyro.sample("mean", dist.Normal(0.0, 10.0))
+        mean = pyro.deterministic("copy", pyro.sample("mean", dist.Normal(0.0, 10.0)))
         if kind == "discrete":
             fn = dist.DiscreteHMM(
                 torch.zeros(2), torch.eye(2), dist.Normal(mean + torch.arange(2), 1.0)
@@ -150,11 +150,10 @@ def test_a_hidden_markov_model_takes_the_length_of_its_data(kind):
         pyro.sample("y", fn, obs=y)
 
     y = 5 + torch.randn((12,) if kind == "discrete" else (12, 1))
-    result = fit(model, (y,), seed=0)
-    found = result.predict(num_samples=400, seed=0)["y"]
-    assert found.shape == (400, *y.shape) and found.mean() == pytest.approx(
-        y.mean().item(), abs=0.3
-    )
+    result = fit(model, (y,))
+    found = result.predict(num_samples=400)
+    assert found["y"].shape == (400, *y.shape)
+    assert_mean(found["y"].flatten(1).mean(1) - found["copy"], 0.5 * (kind == "discrete"))
     with pytest.raises(NotImplementedError, match="'y' cannot be drawn.*duration="):
         result.predict((None,))
 
@@ -188,10 +187,11 @@ def test_the_summary_of_a_deterministic_site(tmp_path):
     args = mixed_data()
     result, exact = fit(model, args), mixed_posterior(*args)[0]
     mean, sd = exact.mean[:2].sum(), exact.covariance_matrix[:2, :2].sum().sqrt()
-    for posterior in (result, result.refine(seed=0)):
+    for posterior in (result, result.refine(min_ess=8000)):
         table = posterior.summary(["total", "beta"])
         assert list(table.index) == ["total", "beta[0]", "beta[1]"]
-        np.testing.assert_allclose(table.loc["total", ["mean", "sd"]], [mean, sd], atol=0.08 * sd)
+        error = sd * (1 / 4000 + (posterior is not result) / 8000) ** 0.5
+        assert_within(table.loc["total", ["mean", "sd"]].tolist(), [mean, sd], error)
     with pytest.raises(ValueError, match="Did you mean 'total'"):
         result.summary("totl")
     with pytest.raises(ValueError, match="'y' is neither.*predict"):

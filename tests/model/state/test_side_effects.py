@@ -1,5 +1,7 @@
 """A replay does all that a run does: it updates buffers, and it takes `except` branches."""
 
+from itertools import product
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -8,6 +10,7 @@ from torch.testing import assert_close
 
 from pyro_sparseguide import fit
 from pyro_sparseguide.errors import ConvergenceWarning
+from tests.monte_carlo import assert_moments, assert_within
 from tests.training.beside import by_quadrature, centre_and_sd, ours, pyros, run
 
 X = 4 + 3 * (5 * torch.arange(40, dtype=torch.float64)[:, None]).sin()
@@ -74,7 +77,7 @@ def test_a_fit_leaves_buffers_where_pyros_training_does(kind, float32):
 def test_buffers_that_the_density_reads(in_place):
     svi = ours(through(Tracking(in_place, feeds=True)))
     run(svi, 80, X, Y)
-    result = fit(through(Tracking(in_place, feeds=True)), (X, Y), seed=0)
+    result = fit(through(Tracking(in_place, feeds=True)), (X, Y))
     for guide in (svi.guide, result.guide):
         centre, sd = centre_and_sd(guide, "level")
         assert centre == pytest.approx(Y.mean().item(), abs=0.3 * sd)
@@ -114,9 +117,26 @@ def by_index(r):
     return torch.ones(1)[r.abs().long()] - r**2
 
 
-@pytest.mark.parametrize("way", ["fit", "steady", "changing"])
-@pytest.mark.parametrize("centre", [0.9, 1.6])
-@pytest.mark.parametrize("bump", [by_cholesky, by_validation, by_assertion, by_index])
+#: Each way of failing and of training at least once. The rest of the grid is slow.
+QUICK = {
+    (by_cholesky, 0.9, "fit"),
+    (by_cholesky, 1.6, "steady"),
+    (by_validation, 0.9, "changing"),
+    (by_validation, 1.6, "steady"),
+    (by_assertion, 1.6, "fit"),
+    (by_assertion, 0.9, "steady"),
+    (by_index, 0.9, "fit"),
+    (by_index, 1.6, "changing"),
+}
+GRID = product(
+    [by_cholesky, by_validation, by_assertion, by_index], [0.9, 1.6], ["fit", "steady", "changing"]
+)
+
+
+@pytest.mark.parametrize(
+    "bump, centre, way",
+    [pytest.param(*case, marks=[] if case in QUICK else pytest.mark.slow) for case in GRID],
+)
 def test_an_except_branch_is_not_a_wall(bump, centre, way):
     def model(y):
         r = pyro.sample("r", dist.Normal(0.0, 2.0))
@@ -128,12 +148,13 @@ def test_an_except_branch_is_not_a_wall(bump, centre, way):
 
     y, svi = torch.tensor(centre), ours(model)
     if way == "fit":
-        found = tuple(fit(model, (y,), seed=0).summary().iloc[0, :2])
+        found = tuple(fit(model, (y,)).summary().iloc[0, :2])
     else:
         for _ in range(80):
             svi.step(y + 1e-4 * torch.randn(()) * (way == "changing"))
         found = centre_and_sd(svi.guide, "r")
-    assert found == pytest.approx(by_quadrature(model, "r", -2, 4, y), abs=0.06)
+    exact = by_quadrature(model, "r", -2, 4, y)
+    assert_within(found, exact, exact[1] / 1000**0.5)  # at the ESS that the chains run to
 
 
 def test_a_mode_that_is_set_after_the_fit_counts_only_with_arguments():
@@ -142,6 +163,6 @@ def test_a_mode_that_is_set_after_the_fit_counts_only_with_arguments():
     before = result.predict(seed=0)
     layer.train()
     assert_close(result.predict(seed=0), before)
-    spread = result.predict((X, None), seed=0)["y"].var(0)
-    assert_close(spread, 1 + 1 / 40 + X[:, 0] ** 2, atol=0, rtol=0.2)
+    level = (Y - X[:, 0]).sum() / (40 + 1 / 100)
+    assert_moments(result.predict((X, None))["y"], level + X[:, 0], 1 + 1 / 40 + X[:, 0] ** 2)
     assert layer.training
