@@ -8,6 +8,8 @@ import pyro.distributions as dist
 import pytest
 import torch
 
+from benchmarks import large_models
+from benchmarks.large_accuracy import errors
 from pyro_sparseguide import AutoSparseGaussian, fit
 from pyro_sparseguide.variational.schedule.limits import ImproperCheck
 from tests.models import glmm, glmm_data, mixed, mixed_data, mixed_posterior
@@ -162,6 +164,26 @@ def test_the_corrected_posterior_is_that_of_one_process(two_ranks, size, seed):
         assert (abs(table["mean"][2:].to_numpy() - own["mean"]) < 0.2 * own["sd"]).all()
         assert diagnosis.ok and diagnosis.table["score"]["scale"] == pytest.approx(score, abs=0.1)
         assert size > 100 or evidence == pytest.approx(truth.log_evidence, abs=0.2)
+
+
+def large_errors(rank, known, cut, seed):
+    args = [part.tensor_split([cut])[rank] for part in known.args]
+    with pytest.MonkeyPatch.context() as patch:
+        if len(known.args[1]) < 30_000:
+            patch.setattr("pyro_sparseguide.sampling.driver.history._MOST_NUMBERS", 1e6)
+            patch.setattr("pyro_sparseguide.sampling.hmc.mass._MOST_LEARNED", 1000)
+        result = fit(known.model, args, shared=["beta", "scale"], seed=seed)
+    own = known._replace(locals={"b": np.split(known.locals["b"], [cut], 1)[rank]})
+    return errors(result, own), bool(result._record.correction.draws.remainder)
+
+
+@pytest.mark.parametrize("size", [2500, pytest.param(100_000, marks=pytest.mark.slow)])
+def test_a_model_too_large_for_its_draws_is_right_across_ranks(two_ranks, size, seed):
+    answers = two_ranks(large_errors, large_models.binary_panel(size), 1000, seed)
+    for (shift, narrowest, widest, ends), by_moments in answers:
+        assert by_moments and shift <= 0.3 and 0.85 <= narrowest <= widest <= 1.18 and ends < 0.25
+    assert answers[0][0][:3] == pytest.approx(answers[1][0][:3])
+    assert not any(two_ranks.warned)
 
 
 @pytest.mark.parametrize(
