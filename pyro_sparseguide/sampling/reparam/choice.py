@@ -11,7 +11,7 @@ from .roles import depths, find_scales, forwards
 from .spectral import Spectral, spectral_layers
 from .terms import mean_taylor_terms, terms_of
 
-_MOST_VALUES = 4e7  # of the tape's elements at the draws
+_MOST_VALUES = 6e7  # of the tape's elements at the draws; their expansion takes up to 5 GB
 _NARROW = 0.1  # of the draws' spread, over which parabolas are Taylor's
 _FAR = 2.0  # times their spread, out to which the Gaussian must be proper
 
