@@ -39,9 +39,9 @@ class Target:
         ranks: Ranks,
     ) -> None:
         self.density, self.gaussian, self.layout = density, gaussian, layout
-        self.dim, self.ranks, self.graph = gaussian.dim, ranks, graph
-        self.shared = ranks.shared[ranks.shared < self.dim]
-        self.watched = self.shared if ranks.size > 1 else watched
+        self.dim, self.ranks, self.graph = gaussian.dim, ranks.within(gaussian.dim), graph
+        self.shared = self.ranks.shared
+        self.watched = watched if ranks.is_alone else self.shared
         #: The coordinates that this rank answers for in a sum over all ranks.
         self.counted = np.ones(self.dim, bool)
         self.counted[self.shared] = not ranks.rank
@@ -84,12 +84,6 @@ class Target:
         """Each row's squared length."""
         twice = (x[..., self.shared] ** 2).sum(-1) if self.ranks.rank else 0
         return self.ranks.sum(np.einsum("...i,...i->...", x, x) - twice)
-
-    def complete(self, pulls: np.ndarray) -> np.ndarray:
-        """Add up the ranks' parts of a gradient in the shared coordinates, in place."""
-        if self.ranks.size > 1:
-            pulls[..., self.shared] = self.ranks.sum(pulls[..., self.shared])
-        return pulls
 
     def log_q(self, noise: np.ndarray) -> np.ndarray:
         """The Gaussian's log density at the draws that ``noise`` gives."""

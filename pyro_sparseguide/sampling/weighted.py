@@ -27,6 +27,8 @@ class Remainder:
 
 @dataclass(frozen=True, eq=False)
 class WeightedDraws:
+    """Draws of the unconstrained latents, stored as offsets from a point among them."""
+
     #: Sorted. All of them, unless there is a ``remainder``.
     coordinates: np.ndarray
     origin: np.ndarray

@@ -16,6 +16,8 @@ VALUE, GRADIENT, BOTH, PRODUCTS = range(4)
 
 @dataclass
 class Program:
+    """The tables from which the interpreter computes one order of derivative."""
+
     code: np.ndarray
     #: Tables of segments for the interpreter, between which a call is made or differentiated.
     pieces: list[np.ndarray]

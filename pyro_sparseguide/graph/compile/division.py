@@ -22,7 +22,8 @@ Sweep = Callable[[np.ndarray, np.ndarray], None]
 
 
 class Division:
-    """
+    """The threads' shares of one table of segments.
+
     :param layers: the rows in one layer, and those before the first register.
     :param arenas: one for each thread, in one array. The first holds the layers.
     """

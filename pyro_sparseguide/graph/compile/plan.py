@@ -19,6 +19,8 @@ from .rolling import Rolled
 
 @dataclass
 class Block:
+    """Operations of one length, which run together a tile at a time."""
+
     length: int
     forward: list[Instruction]
     #: What adds the block's share to the function's value.

@@ -19,6 +19,8 @@ _FEW_OWNERS = 4  # a pass over a long operand for each is quicker than sorting i
 
 
 class Pruned(NamedTuple):
+    """What a tape's result needs of it."""
+
     #: What is left of the operations, by position, the last first.
     kept: dict[int, Op]
     #: The elements that are left of those that lost some.
@@ -38,6 +40,8 @@ def prune(tape: Ops, total: Any, watched: np.ndarray) -> Pruned:
 
 
 class _Pruner:
+    """The walk's state: each operation's weights, and which of its elements are live."""
+
     def __init__(self, tape: Ops) -> None:
         self.tape, self.constant, self._starts = tape, 0.0, np.array(tape.starts, ID)
         self.weights: dict[int, Any] = {}  # an array here may be shared, and is never written to

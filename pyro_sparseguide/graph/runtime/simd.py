@@ -20,6 +20,8 @@ from .lanes import LANES, REALS, WORD, Lanes, splat, transpose
 
 
 class _Vector(types.Type):
+    """Numba's type for one row of lanes."""
+
     def __init__(self) -> None:
         super().__init__("pyro_sparseguide.vector")
 
@@ -29,6 +31,8 @@ _VECTOR = _Vector()
 
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
+    """Has Numba keep that type in an LLVM vector."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, REALS)
 

@@ -22,6 +22,8 @@ DOUBTFUL_SCORE = 0.53
 
 
 class Mismatch(NamedTuple):
+    """Two measures of a Gaussian's distance from the posterior."""
+
     #: By coordinate, the root mean square of the leftover gradient: ``v`` above, square-rooted.
     scores: np.ndarray
     #: The Pareto shape of the whole vector's importance ratios.
@@ -34,7 +36,7 @@ def measure_mismatch(target: Target, count: int) -> Mismatch:
         for rows in chunks(count, target.size):
             noise = target.noise(rows.stop - rows.start)
             values, gradients = target.density.value_and_gradient(q.place(noise))
-            leftover = target.complete(q.whiten(gradients)) + noise
+            leftover = target.ranks.complete(q.whiten(gradients)) + noise
             squares += (solve(q.pattern, q.values, leftover, True) ** 2).sum(0)
             ratios[rows] = target.ranks.sum(values) - target.log_q(noise)
         scores = np.nan_to_num(np.sqrt(squares / count) / q.sd, nan=np.inf, posinf=np.inf)

@@ -55,13 +55,13 @@ def correct(target: Target, report: Report) -> tuple[Corrected, tuple[Doubt, ...
     loop = Loop(target, goal, report)
     loop.run()
     doubts, found = judge(loop), loop.precision
-    if found is None or not found.mixing.ess[~found.is_local].min() > _USABLE_ESS:
+    if found is None or not found.least_ess > _USABLE_ESS:
         return Corrected(None, None, {}), doubts
     least = np.full(target.dim, np.inf)
     least[target.watched] = found.mixing.ess[~found.is_local]
     ess = {s.name: float(least[s.coordinates].min(initial=np.inf)) for s in target.layout}
     draws, ess = (
-        loop.history.draws(loop.matched),
+        loop.history.draws(found.matched),
         {name: x for name, x in ess.items() if x < np.inf},
     )
     if doubts := doubts or judge_shapes(loop, draws):
@@ -88,7 +88,7 @@ def _evidence_if_exact(target: Target, noises: Iterable[np.ndarray]) -> float | 
 def _gaussian_stands(loop: Loop, draws: WeightedDraws) -> bool:
     """Whether the draws show nothing but their own noise, which the Gaussian is free of."""
     assert loop.precision is not None
-    target, (coordinates, is_local, found, _) = loop.target, loop.precision
+    target, (coordinates, is_local, found, *_) = loop.target, loop.precision
     q, levels = target.gaussian, ndtri([0.05, 0.5, 0.95])[:, None]
     if not draws.remainder:
         points = (draws.sample(16, target.common, draws.coordinates) for _ in range(16))

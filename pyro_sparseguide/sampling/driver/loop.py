@@ -3,31 +3,26 @@
 import itertools
 
 import numpy as np
-from scipy.special import expit
 
 from ...graph.runtime.lanes import LANES
 from ...graph.runtime.simd import transposed
-from ...model.layout import Layout
 from ...progress import Report, interruptible
 from ..diagnostics.mismatch import measure_mismatch
-from ..diagnostics.mixing import Mixing, mixing, plain_r_hat
 from ..hmc.chains import Chains
-from ..moments.of_globals import Matched
 from ..reparam.choice import Straightener, conditional_layers, whitened_work
 from ..target import Target
 from ..weighted import WeightedDraws
-from .goal import Goal, Precision
+from .goal import Goal
 from .history import History
+from .measurement import Precision, measure
 
 _MOST_APPROACHES = 12
 _WINDOW_DRAWS, _WINDOW_GROWTH, _LEAST_WINDOWS = 64, 1.4, 2  # in the first window, over all chains
 _LEAST_WINDOW, _LEAST_SWEEPS = 3, 6  # however large the model; fewer show no autocorrelation
 _SCORE_GAIN = 4  # times sooner that a run is first measured, if it keeps scores
 _GROWTH = (1.15, 2.0)  # of the run between checks: neither checked to death nor far overshot
-_SLOWEST_LOCALS = 16  # that are measured in full
 _LEAST_DRAWS = 4  # for each chain, or there is nothing to measure
 _EXPANSION_DRAWS = 32  # that a change of variables is fitted to, if there is room
-_SKEWED = 5.0  # the upper half of a 90% interval over the lower
 #: The work allowed to a conditional Gaussian at first: over a gradient's, and besides.
 _CHEAP, _SMALL_WORK = 4.0, 3e5
 _DEAR_DRAW = 30  # gradients for an independent draw, at which other moves may do far better
@@ -36,7 +31,6 @@ _FAR = 3.0  # times the run so far, that is still needed
 _SHORT_STEPS = 5.0  # a conditional Gaussian that shortens the steps so much is misshapen
 _GOOD_STEP = 0.5  # and one that allows such steps is not raced against none
 _WORTH_A_CHANGE = 1.3  # of the price, since a change of moves discards the draws so far
-_AMPLE_ESS = 3000
 _CAUTION = 2.0  # on the price of chains that straighten no funnel
 _MANY = 2000  # latents, which leave a scale little room unless it is near zero; a race finds that
 _FUNNEL_SCORE = 0.65  # with less in every global, the Gaussian alone whitens well enough
@@ -51,15 +45,13 @@ class Loop:
         self.target, self.goal, self._report = target, goal, report
         self.history = History(target, goal.chains, goal.whole)
         self.precision: Precision | None = None
-        #: The globals' law by their scores, if that is more precise than their draws.
-        self.matched: Matched | None = None
         share = self.history.share / (_SCORE_GAIN if self.history.moments else 1)
         self._least_sweeps = max(round(share * goal.least_sweeps), _LEAST_SWEEPS)
         self._count = -(-goal.chains // LANES) * LANES
         self._start_count = max(
             self._count, round(self.history.share * _EXPANSION_DRAWS / LANES) * LANES
         )
-        self.interrupted, self._ess = False, 0.0
+        self.interrupted = False
         self._may_whiten, self._next_price = False, 2 * _DEAR_DRAW * whitened_work(target)
         #: The chains that lost a race, each with the price of its draws.
         self._beaten: list[tuple[float, Chains]] = []
@@ -87,7 +79,11 @@ class Loop:
 
     def _stop(self) -> None:
         self.interrupted = True
-        self.precision = self._measure() if len(self.history) >= _LEAST_DRAWS else None
+        enough = len(self.history) >= _LEAST_DRAWS
+        self.precision = measure(self.history, self.chains) if enough else None
+
+    def _show(self) -> None:
+        self._report(self.target.gradients, self.precision.least_ess if self.precision else 0.0)
 
     def _begin(self, rough: WeightedDraws | None) -> None:
         """With a conditional Gaussian, if there is a cheap one and it does no harm."""
@@ -130,7 +126,7 @@ class Loop:
                 return
 
     def _may_warm(self, limit: float) -> bool:
-        self._report(self.target.gradients, self._ess)
+        self._show()
         return self.target.spent < limit and not self._exhausted(0.5)
 
     def _extend(self, chains: Chains, history: History, length: int, limit: float) -> None:
@@ -138,7 +134,7 @@ class Loop:
             history.length < length and self.target.spent < limit and not self._exhausted()
         ):
             history.add_sweep(chains)
-            self._report(self.target.gradients, self._ess)
+            self._show()
 
     def _sample(self) -> None:
         length = self._least_sweeps
@@ -147,9 +143,9 @@ class Loop:
             self._try_other_moves()
         while True:
             self._extend(self.chains, self.history, length, np.inf)
-            self.precision, history = self._measure(), self.history
+            self.precision, history = measure(self.history, self.chains), self.history
             needed = self._needed(self.precision, history.work)
-            if not self.matched:  # the ESS of a few draws is too noisy to stop on
+            if not self.precision.matched:  # the ESS of a few draws is too noisy to stop on
                 needed = max(needed, self.goal.least_sweeps / max(length, history.length))
             if needed <= 1 or self._exhausted():
                 return
@@ -212,44 +208,3 @@ class Loop:
     def _exhausted(self, share: float = 1.0) -> bool:
         goal, target = self.goal, self.target
         return max(target.spent / goal.most_work, target.gradients / goal.most_gradients) > share
-
-    def _measure(self) -> Precision:
-        history, watched = self.history, self.target.watched
-        offsets, is_local = history.offsets(), ~np.isin(history.kept, watched)
-        r_hat = np.nan_to_num(plain_r_hat(offsets), nan=np.inf)[is_local]
-        slowest = np.flatnonzero(is_local)[np.argsort(-r_hat, kind="stable")[:_SLOWEST_LOCALS]]
-        places = np.append(np.flatnonzero(~is_local), slowest)
-        coordinates = history.kept[places]
-        found = mixing(history.origin[places] + offsets[..., places])
-        found = _as_reported(found, coordinates[: len(watched)], self.target.layout)
-        self._ess = found.ess[: len(watched)].min(initial=np.inf)
-        ample = min(_AMPLE_ESS, history.room * self.goal.chains / 3)
-        self.matched = history.match(self.chains)
-        if not (self.matched and history.moments and self.matched.mixing.ess.min() > self._ess):
-            self.matched = None
-            return Precision(coordinates, is_local[places], found, ample)
-        (local, ess), found = history.moments.least_ess(), self.matched.mixing
-        self._ess, places = found.ess.min(), np.append(np.arange(len(watched)), 0)
-        found = Mixing(*(part[..., places] for part in found))
-        found.ess_bulk[-1] = found.ess_tail[-1] = ess
-        return Precision(
-            np.append(watched, local), np.arange(len(places)) == len(watched), found, ample
-        )
-
-
-def _as_reported(found: Mixing, coordinates: np.ndarray, layout: Layout) -> Mixing:
-    """Give the first errors the share of the interval that they have once constrained.
-
-    The far end of a scale's logarithm then counts for little. A quantity that is so skewed as to be
-    read in logarithms keeps those.
-    """
-    errors = found.errors.copy()
-    for site in layout:
-        if site.is_logarithmic and (within := np.isin(coordinates, site.coordinates)).any():
-            own, inner = np.flatnonzero(within), expit if site.is_bounded else np.exp
-            low, middle, high = inner(found.quantiles[:, own])
-            moved = inner(found.quantiles[::2, own] + errors[:, own] / 10) - [low, high]
-            span = np.ptp(found.quantiles[:, own], axis=0) / (high - low)
-            skewed = high - middle > _SKEWED * (middle - low)
-            errors[:, own] = np.where(skewed, errors[:, own], 10 * moved * span)
-    return found._replace(errors=errors)

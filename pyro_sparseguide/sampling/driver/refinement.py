@@ -16,6 +16,8 @@ _FIRST_CHECK = 250  # sweeps; the R-hat and tail ESS of fewer are too noisy to s
 
 @dataclass
 class Run:
+    """The chains that ``refine`` returns, with what is in doubt about them."""
+
     draws: np.ndarray  # (chains, draws, dim), unconstrained
     diverged: np.ndarray  # (chains, draws)
     gradients: int

@@ -126,7 +126,7 @@ class Dynamics:
         """From the points to ``z``, in place."""
         for layer in self.layers[::-1]:
             layer.pull(gradient)
-        return self.target.complete(gradient.T).T
+        return self.target.ranks.complete(gradient.T).T
 
 
 @bare_kernel

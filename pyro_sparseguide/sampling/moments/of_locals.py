@@ -28,7 +28,7 @@ class RunningMoments:
             self._sums[:], self._count, self._stale = 0, 0, False
         whitening = Whitening(q, self._target.counted)  # not kept, since memory is short
         whitening.pull(gradient)
-        self._target.complete(gradient.T)
+        self._target.ranks.complete(gradient.T)
         whitening.place(gradient)  # the covariance times the gradient, from the mean
         for rows in chunks(q.dim, 64 * points.shape[1]):
             loc, sd = q.loc[rows, None], q.sd[rows, None]

@@ -106,6 +106,8 @@ def _values(tape: Rolled, draws: np.ndarray) -> np.ndarray:
 
 
 class _Sweep:
+    """The walk back through the tape, which replaces each operation by its operands."""
+
     def __init__(
         self, tape: Rolled, roles: np.ndarray, draws: np.ndarray, concave: bool, most: float
     ) -> None:

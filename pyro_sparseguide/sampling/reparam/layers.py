@@ -16,6 +16,8 @@ from ...linalg.triangular import multiply
 
 
 class Layer(Protocol):
+    """An invertible change of variables, with its Jacobian."""
+
     #: The cost of placing and pulling one point, in the units of ``Density.work``.
     work: float
 

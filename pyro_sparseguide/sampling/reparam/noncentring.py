@@ -36,7 +36,7 @@ def whitening_layers(target: Target, draws: np.ndarray) -> list[Layer]:
         target.charge(x.shape[1], whitening.work)
         found = target.gradient(x)
         whitening.pull(found)
-        return target.complete(found.T).T
+        return target.ranks.complete(found.T).T
 
     watched = target.watched
     plain = gradient(watched[:0])

@@ -100,7 +100,7 @@ def spectral_layers(target: Target, scales: np.ndarray, most: float) -> list[Spe
     mapped, given = np.flatnonzero(large & ~scales), np.flatnonzero(~large | scales)
     count, few = len(mapped), 0 < scales.sum() <= _MOST_SCALES and len(given) <= _MOST_GIVEN
     dense = _LEAST <= count <= _MOST and q.pattern.nnz > _DENSE * count**2 and count**3 / 2 > most
-    if not (few and dense and target.ranks.size == 1 and isinstance(density, CompiledDensity)):
+    if not (few and dense and target.ranks.is_alone and isinstance(density, CompiledDensity)):
         return []
     try:
         return [_expanded(target, density, mapped, given, np.flatnonzero(scales[given]))]

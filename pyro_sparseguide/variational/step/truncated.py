@@ -19,6 +19,8 @@ _MOST_ITERATIONS = 200
 
 
 class TruncatedSecondOrder(SecondOrder):
+    """Keeps the whole sparse Hessian beside the factor, which preconditions it."""
+
     name = "natural, truncated"
 
     def __init__(self, objective: Objective, pattern: Pattern, colouring: Colouring) -> None:
