@@ -11,6 +11,7 @@ import torch
 from benchmarks import large_models
 from benchmarks.large_accuracy import errors
 from pyro_sparseguide import AutoSparseGaussian, fit
+from pyro_sparseguide.sampling.driver.loop import Loop
 from pyro_sparseguide.variational.schedule.limits import ImproperCheck
 from tests.models import glmm, glmm_data, mixed, mixed_data, mixed_posterior
 from tests.sampling import exact
@@ -184,6 +185,28 @@ def test_a_model_too_large_for_its_draws_is_right_across_ranks(two_ranks, size, 
         assert by_moments and shift <= 0.3 and 0.85 <= narrowest <= widest <= 1.18 and ends < 0.25
     assert answers[0][0][:3] == pytest.approx(answers[1][0][:3])
     assert not any(two_ranks.warned)
+
+
+def decisions_after_a_restart(rank, size):
+    own = np.split(binary_data(size)[0], [size // 3])[rank]
+    found = []
+
+    def restart(loop):
+        loop._extend(loop.chains, loop.history, 4, np.inf)
+        start = loop.start(loop.history.draws())
+        found.extend([start[:, loop.target.shared], loop.target.common.random()])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pyro_sparseguide.sampling.driver.history._MOST_NUMBERS", 1e5)
+        patch.setattr(Loop, "_sample", restart)
+        fit(binary, (own,), shared=["mean", "scale"], seed=0)
+    return found
+
+
+def test_ranks_that_restart_from_moments_go_on_to_decide_alike(two_ranks):
+    (first, decision), (second, other) = two_ranks(decisions_after_a_restart, 90)
+    np.testing.assert_allclose(first, second)
+    assert decision == other
 
 
 @pytest.mark.parametrize(

@@ -61,7 +61,9 @@ class Loop:
         target, count = self.target, self._start_count
         if rough is None:
             return target.gaussian.place(target.noise(count))
-        return rough.sample(count, target.common, np.arange(target.dim))
+        # Each rank takes its own amount of noise, which must not come out of their common stream.
+        rng = np.random.default_rng(target.common.integers(1 << 62))
+        return rough.sample(count, rng, np.arange(target.dim))
 
     def run(self, rough: WeightedDraws | None = None) -> None:
         """Ctrl-C leaves the draws so far, with their precision if they are enough to have one.
