@@ -36,6 +36,9 @@ def mean_taylor_terms(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The two coordinates and the weight of each term, from the mean gradient and Hessian.
 
+    A natural step reads its Hessian by the same ``Colouring``, but of a whole density and into a
+    factor's pattern. This one is of some terms and some coordinates, which have neither.
+
     :param draws: a row for each.
     """
     engine, colouring = Engine(tape), Colouring(graph[mapped][:, mapped])
