@@ -162,8 +162,9 @@ def test_an_improper_posterior_is_named(kind):
     assert not result.converged and not result.diagnose().ok
 
 
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kink", ["prior", "likelihood"])
-def test_a_kink_beside_a_parameter(kink):
+def test_a_kink_beside_a_parameter(kink, seed):
     """With one latent, the ELBO of a Gaussian is a one-dimensional integral."""
     y = 300 + torch.tensor([-1.5, 0.3, 1.1, -0.2, 0.6, 2.0])
     prior, noise = (dist.Laplace, dist.Normal) if kink == "prior" else (dist.Normal, dist.Laplace)
@@ -182,7 +183,7 @@ def test_a_kink_beside_a_parameter(kink):
         return -(log_joint(p[0] + math.exp(p[1]) * z, p[2], math.exp(p[3])).mean().item() + p[1])
 
     best = scipy.optimize.minimize(loss, [300.0, -1, 300, 0], method="Nelder-Mead").x
-    result = fit(model)
+    result = fit(model, seed=seed)
     assert result.converged and result.steps < 600
     assert pyro.param("centre").item() == pytest.approx(best[2], abs=0.06)
     assert pyro.param("scale").item() == pytest.approx(math.exp(best[3]), rel=0.04)

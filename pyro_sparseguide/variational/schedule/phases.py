@@ -92,6 +92,10 @@ _KINK_INTERVAL = 16  # steps, so that a wrong Hessian does not use up the whole 
 
 def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
     """Iterate on fixed draws until the steps are small. False if the Hessian proves wrong."""
+
+    def is_sound() -> bool:
+        return curvature.matches_gradients(stepper.safe, stepper.stalls > 0)
+
     objective, stretch = stepper.objective, stepper.stretch
     draws = objective.noise(curvature.pairs), objective.half_noise(stepper.pairs)
     stretch.forget()
@@ -112,9 +116,9 @@ def approach(stepper: Stepper, curvature: SecondOrder) -> Phase[bool]:
         if stale > _MOST_STALE_STEPS and (objective.count > _TINY or falls):
             stepper.move_to(record.q)
             break
-        if step % _KINK_INTERVAL == 0 and not curvature.matches_gradients(stepper.safe):
+        if step % _KINK_INTERVAL == 0 and not is_sound():
             return False
-    return curvature.matches_gradients(stepper.safe)
+    return is_sound()
 
 
 class _Settings(NamedTuple):

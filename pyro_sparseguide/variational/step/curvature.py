@@ -130,10 +130,13 @@ class SecondOrder(Curvature):
         work = max(_MOST_HESSIAN_WORK / self.colours, least)
         self.pairs = self.objective.more_pairs(self.pairs, work)
 
-    def matches_gradients(self, q: Gaussian) -> bool:
+    def matches_gradients(self, q: Gaussian, stalled: bool) -> bool:
         """Whether Hessians add up to the change in the gradient across the Gaussian.
 
         They do not at a kink, which holds curvature that no single point shows.
+
+        :param stalled: whether steps make no progress. The lines then move the model's parameters
+            too: no draw does, but their Newton step may be jumping across a kink.
         """
         ranks = self.objective.ranks
         if not ranks.any(self.density.may_have_kinks):
@@ -141,6 +144,7 @@ class SecondOrder(Curvature):
         nodes, weights = np.polynomial.legendre.leggauss(_KINK_NODES)
         lines = self.objective.pairs_within(_KINK_WORK, 1, _MOST_KINK_PAIRS)
         for noise in self.objective.noise(lines)[::2]:
+            noise[self.objective.latents :] = stalled
             reach = q.place(_KINK_REACH * noise) - q.loc
             ends = self.density.gradient(q.loc + np.outer([1.0, -1.0], reach))
             gap, done = ends[0] - ends[1], 0

@@ -21,7 +21,7 @@ class Differenced(SecondOrder):
 
     name, most_steps = "natural, differenced", 5000
 
-    def matches_gradients(self, q: Gaussian) -> bool:
+    def matches_gradients(self, q: Gaussian, stalled: bool) -> bool:
         return True
 
     def _precision(self, q: Gaussian, noise: np.ndarray) -> np.ndarray:

@@ -92,21 +92,23 @@ class Stepper:
         self.best = Iterate(start, -np.inf, start.loc, 0.0)
         #: Whether the last proposal was accepted as it was, and how many steps have met a wall.
         self.accepted, self.walls = True, 0
-        self._record = _Record()
+        #: How many steps in a row the line search has cut to nearly nothing.
+        self.stalls = 0
+        self._last_elbo, self._trust = -np.inf, 1.0  # the latter is a share of the planned rate
 
     def move_to(self, q: Gaussian) -> None:
         self.q = self.safe = q
 
     def expect(self, elbo: float) -> None:
         """Refuse the next proposal if it falls far below this."""
-        self._record.elbo = elbo if np.isfinite(elbo) else -np.inf
+        self._last_elbo = elbo if np.isfinite(elbo) else -np.inf
 
     def step(self, plan: Plan) -> Iterate:
         objective, stretch, (rate, draws, global_rate, pinned) = self.objective, self.stretch, plan
         probes = draws[0] if draws else objective.noise(self.curvature.pairs)
         proposal, noise = together(
             objective.dim,
-            lambda: self.curvature.step(self.q, probes, rate * self._record.trust),
+            lambda: self.curvature.step(self.q, probes, rate * self._trust),
             lambda: draws[1] if draws else objective.half_noise(self.pairs),
         )
         iterate, points, value, locals_ = self._accept(
@@ -130,7 +132,8 @@ class Stepper:
             )
             longest = _LONGEST_LOG_STEP / reach.max()
             length = line_search(points, value, step, slope, longest)
-        if self._record.is_stuck(length):
+        self.stalls = self.stalls + 1 if length < _STALLED_LENGTH else 0
+        if self.stalls > _MOST_STALLS:
             sites = objective.sites(abs(gradient) > _TRUSTED_STEP)
             raise Stop(
                 f"{STUCK}, most of all for {sites}. "
@@ -157,7 +160,7 @@ class Stepper:
         :param free: false while some coordinates wait, when all that looks like a wall will move.
         """
         objective, ranks = self.objective, self.objective.ranks
-        least = self._record.elbo - tolerable_fall(objective)
+        least = self._last_elbo - tolerable_fall(objective)
         # Across ranks, looking for a wall would add a message to every step.
         wall_steps = _MOST_WALL_STEPS * (free and ranks.is_alone)
         for tried in itertools.chain([proposal], self._narrower(), self._nearer_the_best()):
@@ -188,7 +191,8 @@ class Stepper:
                 "the log density or its gradient is not finite around the present fit. Give each "
                 "latent a prior whose support covers only values that the model can use"
             )
-        self._record.note(elbo, accepted=tried is proposal)
+        trust = self._trust * (2 if tried is proposal else 0.5)
+        self._last_elbo, self._trust = elbo, min(max(trust, _LEAST_TRUST), 1.0)
         self.accepted, self.walls = q is proposal, self.walls + (q is not tried)
         iterate = Iterate(q, elbo, gradient, float(change / objective.count))
         return iterate, points, float(value), _Norms(steepest.max(), squares)
@@ -203,21 +207,6 @@ class Stepper:
         best, far = self.best.q, self.safe.loc
         for k in range(1, _MOST_RETREATS + 1):
             yield replace(best, loc=best.loc + _RETREAT**k * (far - best.loc))
-
-
-class _Record:
-    """How the last steps fared."""
-
-    def __init__(self) -> None:
-        self.elbo, self.trust, self._stalls = -np.inf, 1.0, 0
-
-    def note(self, elbo: float, accepted: bool) -> None:
-        self.elbo = elbo
-        self.trust = min(2 * self.trust, 1.0) if accepted else max(self.trust / 2, _LEAST_TRUST)
-
-    def is_stuck(self, length: float) -> bool:
-        self._stalls = self._stalls + 1 if length < _STALLED_LENGTH else 0
-        return self._stalls > _MOST_STALLS
 
 
 def _off_walls(
