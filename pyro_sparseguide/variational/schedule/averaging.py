@@ -4,6 +4,8 @@ The gap between consecutive windows holds both the noise of their averages and a
 windows grow with the run, noise shrinks while a drift, however slow, shows ever more.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...linalg.gaussian import Gaussian
@@ -80,10 +82,13 @@ class _Window:
         to_regressions(q, self.factor)
         self.count += 1
 
-    def close(self) -> Gaussian:
+    def close(self, latents: int) -> Gaussian:
         """Returns the mean. Only what a comparison needs of it is kept, as it may be large."""
-        mean = self.mean()
-        self.centre, self.sd, self.pivots = mean.loc, mean.sd, mean.values[self.pattern.diagonal]
+        mean = given = self.mean()
+        if latents < mean.dim:  # the answer's widths are those with the model's parameters held
+            rows, columns = self.pattern.rows, self.pattern.columns
+            given = replace(mean, values=mean.values * ((rows < latents) | (rows == columns)))
+        self.centre, self.sd, self.pivots = mean.loc, given.sd, mean.values[self.pattern.diagonal]
         return mean
 
     def mean(self, *others: "_Window") -> Gaussian:
@@ -135,7 +140,7 @@ class Averager:
             return None
         earlier, self._closed = self._closed, window
         self._open, self.level = _Window(q), float(np.median(window.elbos))
-        mean = window.close()
+        mean = window.close(self._objective.latents)
         if earlier is None:
             return None
         self._length *= _GROWTH

@@ -17,6 +17,7 @@ import numpy as np
 from ...linalg.gaussian import Gaussian
 from ..objective import Objective
 from ..step.curvature import FirstOrder, SecondOrder
+from ..step.differenced import Differenced
 from ..step.stepper import Iterate, Plan, Stepper, tolerable_fall
 from .averaging import Averager
 
@@ -130,9 +131,10 @@ class _Settings(NamedTuple):
     noise: float  # the variance allowed in the log pivots; more biases the variances upwards
 
 
-_SECOND_ORDER = _Settings(1.0, 4, 0.1, 0.005)
-# First-order steps come without an approach, so a gap may be the tail of a transient.
-_FIRST_ORDER = _Settings(0.5, 10, 0.04, 0.02)
+_FROM_HESSIANS = _Settings(1.0, 4, 0.1, 0.005)
+# Gradients alone show the curvature with more noise, and no approach has found it for them, so a
+# gap may be the tail of a transient.
+_FROM_GRADIENTS = _Settings(0.5, 10, 0.04, 0.02)
 _STRETCH_KEPT = 0.6  # a stretch learned on fixed draws would amplify the noise of fresh ones
 _SLOWING, _LEAST_RATE = 0.8, 0.05  # at a lower rate a window would hold no independent iterates
 _WASTEFUL_RATE = 0.06  # Hessians so noisy as to force this rate are no better than gradients
@@ -168,7 +170,7 @@ def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Endin
     walls, level = stepper.walls, np.inf
     while True:
         iterate = yield Plan(rate)
-        past_transient = settings is _SECOND_ORDER or averager.average
+        past_transient = settings is _FROM_HESSIANS or averager.average
         if iterate.change > 2 * rate * settings.noise and past_transient:
             rate = max(_SLOWING * rate, _LEAST_RATE)
             stretch.shrink(_STRETCH_KEPT)
@@ -176,7 +178,7 @@ def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Endin
         if converged:
             return Ending.CONVERGED
         if converged is not None:
-            if settings is _FIRST_ORDER and _noise_costs_much(stepper, averager):
+            if settings is _FROM_GRADIENTS and _noise_costs_much(stepper, averager):
                 rate = max(rate / 2, _LEAST_RATE)
             work = max(_GRADIENT_WORK, _AFFORDABLE_GRADIENTS * objective.work)
             stepper.pairs = objective.more_pairs(stepper.pairs, work)
@@ -193,7 +195,8 @@ def settle(stepper: Stepper, averager: Averager, may_leave: bool) -> Phase[Endin
 
 
 def _settings(stepper: Stepper) -> _Settings:
-    return _SECOND_ORDER if isinstance(stepper.curvature, SecondOrder) else _FIRST_ORDER
+    from_gradients = isinstance(stepper.curvature, FirstOrder | Differenced)
+    return _FROM_GRADIENTS if from_gradients else _FROM_HESSIANS
 
 
 def _noise_costs_much(stepper: Stepper, averager: Averager) -> bool:
