@@ -1,4 +1,6 @@
-"""Each rule that controls the steps, on a case that goes wrong without it."""
+"""Each rule that plans the steps, on a case that goes wrong without it."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pyro
@@ -13,9 +15,10 @@ from pyro_sparseguide.linalg.pattern import Pattern
 from pyro_sparseguide.variational.objective import Objective
 from pyro_sparseguide.variational.schedule import phases
 from pyro_sparseguide.variational.step.curvature import FirstOrder, SecondOrder
-from pyro_sparseguide.variational.step.stepper import Plan, Stepper, Stop
+from pyro_sparseguide.variational.step.stepper import Iterate, Stepper
 from tests.sampling.exact import binary, binary_data
 from tests.variational.solving import solve
+from tests.variational.toys import Normal, gaussian, stepper_on
 
 
 @pytest.fixture(autouse=True)
@@ -23,72 +26,6 @@ def one_start(monkeypatch):
     monkeypatch.setattr(
         "pyro_sparseguide.fitting.search._reason_to_stay", lambda *_: "one start is under test"
     )
-
-
-class Normal:
-    """A standard normal in one coordinate, with faults put in by the test."""
-
-    dim, work = 1, 1000
-
-    def __init__(self, value=lambda x: 0 * x, slope=lambda x: 0 * x):
-        self.faults = value, slope
-
-    def value(self, points):
-        return (self.faults[0](points) - points**2 / 2)[:, 0]
-
-    def gradient(self, points):
-        return self.faults[1](points) - points
-
-    def value_and_gradient(self, points):
-        return self.value(points), self.gradient(points)
-
-
-def gaussian(loc, sd):
-    return Gaussian.diagonal(np.array([loc]), Pattern.identity(1), sd)
-
-
-def stepper_on(density, start):
-    objective = Objective(density, [("x", 1)], 1, np.ones(1, bool), np.empty(0, int), 0)
-    return Stepper(objective, start, FirstOrder(objective, start.pattern))
-
-
-def test_a_point_with_no_gradient_is_left_for_the_best_one():
-    stepper = stepper_on(Normal(slope=lambda x: np.where(x > 20, np.nan, 0)), gaussian(0.0, 1.0))
-    stepper.step(Plan(0.5))
-    stepper.move_to(gaussian(30.0, 1.0))
-    with np.errstate(invalid="ignore"):
-        assert stepper.step(Plan(0.5)).q.loc == pytest.approx(3, abs=0.1)
-
-
-def test_draws_that_are_not_finite_are_narrowed():
-    stepper = stepper_on(Normal(lambda x: np.where(abs(x) > 1, np.nan, 0)), gaussian(0.0, 10.0))
-    assert 0.1 < stepper.step(Plan(0.5)).q.sd < 0.5
-
-
-def test_a_proposal_whose_elbo_falls_is_refused_and_the_next_is_shorter(monkeypatch):
-    stepper, rates = stepper_on(Normal(), gaussian(0.0, 1.0)), []
-    first = stepper.step(Plan(1.0))
-
-    def too_wide(q, noise, rate):
-        rates.append(rate)
-        return gaussian(0.0, 30.0)
-
-    monkeypatch.setattr(stepper.curvature, "step", too_wide)
-    elbos = [stepper.step(Plan(1.0)).elbo for _ in range(3)]
-    assert elbos == pytest.approx([first.elbo] * 3, abs=0.1) and rates == [1, 0.5, 0.25]
-
-
-def test_the_mean_slows_down_with_the_precision():
-    stepper = stepper_on(Normal(), gaussian(0.8, 1.0))
-    stepper.step(Plan(0.05))
-    assert stepper.q.loc == pytest.approx(0.8 * (1 - 3 * 0.05), abs=0.01)
-
-
-def test_steps_that_are_always_refused_end_the_fit():
-    stepper = stepper_on(Normal(slope=lambda x: 0 * x + 5), gaussian(0.0, 1.0))
-    with pytest.raises(Stop, match="keep being refused, most of all for site 'x'"):
-        for _ in range(60):
-            stepper.step(Plan(0.5))
 
 
 def test_many_locals_are_settled_with_more_draws_however_dear():
@@ -155,3 +92,30 @@ def test_a_wide_start_is_narrowed():
 def test_a_stale_approach_is_left_before_it_leads_away(seed):
     """A large model gets one pair of fixed draws, on which this one has no optimum."""
     assert fit(binary, binary_data(9000), seed=seed, correct=False, max_steps=100).converged
+
+
+def test_noise_lowers_the_rate_after_the_first_windows_and_a_climb_restores_it():
+    stepper = stepper_on(Normal(), gaussian(0.0, 1.0))
+    settling = phases.settle(stepper, phases.new_averager(stepper), False)
+    next(settling)
+
+    def rates(steps, elbo, change):
+        iterate = Iterate(stepper.q, elbo, np.ones(1), change)
+        return [settling.send(iterate).rate for _ in range(steps)]
+
+    noisy = rates(33, 0.0, 1.0)
+    assert noisy[:20] == [0.5] * 20 and noisy[-1] == 0.05
+    assert rates(17, 100.0, 0.0)[-1] == 0.1
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_constant_hessian_whose_step_is_refused_is_not_trusted(exact):
+    """It may be constant only as far as its own draws reach."""
+    stepper = stepper_on(Normal(), gaussian(0.0, 1.0))
+    curvature = SimpleNamespace(pairs=1, exact=exact, matches_gradients=lambda *_: True)
+    approach, stepper.accepted = phases.approach(stepper, curvature), False
+    next(approach)
+    with pytest.raises(StopIteration) as end:
+        while True:
+            approach.send(Iterate(stepper.q, 0.0, np.zeros(1), 0.0))
+    assert end.value.value is not exact

@@ -9,6 +9,7 @@ import pyro.distributions as dist
 import pytest
 import scipy.integrate
 import scipy.optimize
+import scipy.stats
 import torch
 from pyro.infer.autoguide import init_to_value
 from pyro.poutine import runtime
@@ -195,3 +196,20 @@ def test_ctrl_c_in_the_search_leaves_pyro_as_it_was(monkeypatch):
     with pytest.warns(ConvergenceWarning, match="interrupted"):
         outcome, modes, _ = explore(glmm, glmm_data())
     assert not runtime._PYRO_STACK and "interrupted" in modes.skipped and len(outcome.history) > 5
+
+
+def test_a_scale_is_tried_where_its_prior_would_put_it(seed):
+    """This prior peaks at a group SD of 0.007, and the data say 4.1."""
+    means = torch.tensor(scipy.stats.norm.ppf(np.arange(0.5, 100) / 100)) * 6.1
+    y = means[:, None] + 10 * torch.tensor([-1.0, -1.0, 0.0, 1.0, 1.0])
+
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 100.0))
+        precision = pyro.sample("precision", dist.Gamma(1.0, 5e-5))
+        with pyro.plate("groups", len(y)):
+            b = pyro.sample("b", dist.Normal(0.0, precision.rsqrt()))
+            pyro.sample("y", dist.Normal((mean + b)[:, None], 10.0).to_event(1), obs=y)
+
+    outcome, modes, _ = explore(model, seed=seed)
+    ends = [outcome.gaussian.loc[1], *(rival.gaussian.loc[1] for rival in modes.rivals)]
+    assert min(ends) < 0 and max(ends) > 8
