@@ -148,7 +148,7 @@ def test_an_interrupted_step_is_not_taken_for_convergence(monkeypatch):
     assert_posterior(svi.guide, mixed_posterior(*args)[0])
 
 
-@pytest.mark.parametrize("bad", [math.nan, math.inf])
+@pytest.mark.parametrize("bad", [math.nan, pytest.param(math.inf, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("rate", [None, 0.1])
 def test_a_step_that_is_not_finite_changes_nothing(bad, rate):
     y, svi = torch.randn(9), trainer(normal_means, rate and pyro.optim.Adam({"lr": rate}))
@@ -160,6 +160,7 @@ def test_a_step_that_is_not_finite_changes_nothing(bad, rate):
     assert np.isfinite(run(svi, (y,), 5)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["enumerated", "branching", "kinked"])
 def test_awkward_models_on_changing_data(kind):
     y = torch.cat([torch.randn(20) - 2, torch.randn(10) + 2])

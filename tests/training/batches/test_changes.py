@@ -11,7 +11,9 @@ from torch.testing import assert_close
 from tests.training.beside import by_quadrature, centre_and_sd, ours, pyros, run
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "seed", [0, pytest.param(1, marks=pytest.mark.slow), pytest.param(2, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("before", [2, 40])
 @pytest.mark.parametrize("where", ["argument", "attribute", "tensor"])
 def test_a_limit_that_acts_far_from_the_start_is_seen_at_once(where, before, seed):
@@ -75,7 +77,9 @@ def two_layers(width):
 
 
 @pytest.mark.filterwarnings("ignore:weight was not registered")
-@pytest.mark.parametrize("width, rate", [(2, None), (40, None), (2, 0.1)])
+@pytest.mark.parametrize(
+    "width, rate", [(2, None), (40, None), pytest.param(2, 0.1, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("what", ["thawed", "replaced", "overwritten", "store cleared"])
 def test_a_layer_that_is_changed_is_learned_from_then_on(what, width, rate):
     parts, model, expected = two_layers(width)

@@ -125,7 +125,9 @@ def test_a_model_too_large_to_search_says_so():
     assert "not sought in full, because the model has more than" in str(explore(model)[2])
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    "seed", [0, 1, pytest.param(2, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("frequency, phase", [(3.4, 0.0), (6.3, 2.0)])
 def test_a_frequency_is_found_and_lost_starts_are_dropped(frequency, phase, seed):
     t = torch.linspace(0, 10, 800)
