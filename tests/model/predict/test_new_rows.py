@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from pyro_sparseguide import fit, load
 from pyro_sparseguide.errors import AccuracyWarning
-from tests.monte_carlo import assert_mean, assert_moments, assert_within
+from tests.monte_carlo import ERRORS, assert_mean, assert_moments, assert_within
 
 X = torch.linspace(-1, 1, 6, dtype=torch.float64)
 Y = 2 * X + (9 * X).sin()
@@ -148,6 +148,8 @@ def test_draws_reach_the_model_unrounded(float32, skewed):
     result, t = fit(model), x - x.mean()
     sd, found = 0.1 * (1 / 20 + t**2 / (t @ t)).sqrt(), result.predict(num_samples=4000)
     error = sd * ((1 / 4000 + skewed / 1000) / 2) ** 0.5  # the chains run to an ESS of 1,000
+    if not skewed:  # the Gaussian's precision in the slope is what is left of a cancellation
+        error += sd * torch.finfo(x.dtype).eps * (x @ x) / (t @ t) / 2 / ERRORS
     assert_within(found["line"].std(0), sd, error)
     assert_within(result.summary("line")["sd"].tolist(), sd, error)
     assert (found["copy"].dtype, found["y"].dtype) == (torch.float32, torch.float64)
