@@ -31,7 +31,6 @@ _FAR = 3.0  # times the run so far, that is still needed
 _SHORT_STEPS = 5.0  # a conditional Gaussian that shortens the steps so much is misshapen
 _GOOD_STEP = 0.5  # and one that allows such steps is not raced against none
 _WORTH_A_CHANGE = 1.3  # of the price, since a change of moves discards the draws so far
-_CAUTION = 2.0  # on the price of chains that straighten no funnel
 _MANY = 2000  # latents, which leave a scale little room unless it is near zero; a race finds that
 _FUNNEL_SCORE = 0.65  # with less in every global, the Gaussian alone whitens well enough
 
@@ -174,8 +173,7 @@ class Loop:
                 self._extend(rival, history, self._least_sweeps // 2, target.spent + effort)
                 self._beaten.append((history.price(), rival))
         runners = [*self._beaten, (price / _WORTH_A_CHANGE, present)]
-        # Without a conditional Gaussian, chains can look quick until they meet a funnel's neck.
-        _, self.chains = min(runners, key=lambda x: x[0] * (1 if x[1].conditionals else _CAUTION))
+        _, self.chains = min(runners, key=lambda runner: runner[0])
         if self.chains is present:
             return False
         self._beaten = [x for x in (*self._beaten, (price, present)) if x[1] is not self.chains]

@@ -21,8 +21,8 @@ _SHORTER, _RETRIES = 4, 2  # of the step, in each further attempt at an unstable
 _ACCEPTANCE = 0.8
 _RETRY_PENALTY = 3.0  # as lost acceptance, since retries are dear
 #: A quarter turn takes a Gaussian draw to an independent one. A scale needs a little longer.
-_SHORTEST = 1.9
-_LONGEST = 16.0  # turning for longer no more than doubles back
+_DURATION = 1.9
+_FIRST_STEP, _STEP_DECAY = 2.5, 0.15  # a guess by dimension, which tuning soon corrects
 _MOST_LEAPS = 256  # so that a collapsing step size cannot spend the budget on one trajectory
 _JITTER = (0.7, 1.25)  # of each chain's step, so that no period or narrow place traps it
 _SANE = 0.01  # nats of energy error for each coordinate
@@ -56,19 +56,18 @@ class Chains:
             self.dynamics.locate(transposed(draws[:count])),
             self.dynamics.mass.dense,
         )
-        self._jumping = dense[np.isin(dense, given) & np.isin(dense, target.watched)]
-        self.step_size, self.duration = min(2.5 * target.size**-0.15, 1.0), _SHORTEST
+        self._jumping = dense[np.isin(dense, given)]
+        self.step_size = min(_FIRST_STEP * target.size**-_STEP_DECAY, 1.0)
         #: Those of each sweep since the variables last changed.
         self.log_ratios: list[np.ndarray] = []
         self._jumps = 0
         self._tuned, self._refusals = 0, np.zeros(self.count, int)
-        self._travel = np.zeros((5, len(target.watched)))
         self._rescue(~(np.isfinite(self.state.value) & self.allowed(self.state)))
 
     @property
     def least_price(self) -> float:
         """The work of one chain's trajectory, for less than which no new draw can be had."""
-        return self.duration / self.step_size * (self.target.work + self.dynamics.work)
+        return _DURATION / self.step_size * (self.target.work + self.dynamics.work)
 
     def approach(self) -> bool:
         """Accept any sane trajectory. Returns whether the chains have come near the posterior.
@@ -102,7 +101,7 @@ class Chains:
         path = self.dynamics.run(start, momentum, size, leaps)
         unstable = (path.error > _UNSTABLE) | (path.error < -_UNSTABLE) & (not warming)
         moved = self._accepted(path) & ~unstable
-        self._observe(path, moved, size * leaps)
+        self.dynamics.mass.observe(*path.last, moved)
         chance = np.exp(-path.error.clip(0)).mean()
         self._tune(max(chance - _RETRY_PENALTY * unstable.mean(), 0.0))
         self._advance(path.end, moved)
@@ -127,27 +126,17 @@ class Chains:
 
     def adapt(self) -> bool:
         """Learn from the sweeps since the last call. Returns whether little had to change."""
-        change, (squares, growth, count, first, second) = self.dynamics.mass.learn(), self._travel
+        change = self.dynamics.mass.learn()
         self.state, self.log_ratios = self.dynamics.locate(self.state.points), []
         if change > _SETTLED:
             self._tuned = min(self._tuned, 2)
-        elif len(squares):
-            # A Gaussian coordinate has squares = 2 (1 - correlation), in units of its variance.
-            jumps = squares / (second - first**2 / count)
-            weights = jumps**-3 / (jumps**-3).sum()
-            slowest, elasticity = weights @ jumps, weights @ (growth / squares)
-            if slowest < 0.9 and elasticity > 0.7:
-                self.duration = min(1.4 * self.duration, _LONGEST)
-            elif elasticity < 0.3:
-                self.duration = max(self.duration / 1.25, _SHORTEST)
-        self._travel[:] = 0
         return change < _SETTLED
 
     def _plan(self) -> tuple[np.ndarray, np.ndarray, int]:
         """A momentum, each chain's step, and their number."""
         rng = self.target.common
-        leaps = min(math.ceil(self.duration / self.step_size - rng.random()), _MOST_LEAPS) or 1
-        size = min(self.duration / leaps, self.step_size * _JITTER[1])
+        leaps = min(math.ceil(_DURATION / self.step_size - rng.random()), _MOST_LEAPS) or 1
+        size = min(_DURATION / leaps, self.step_size * _JITTER[1])
         self.target.gradients += leaps
         make_room(self.state.y.nbytes)
         low, high = _JITTER
@@ -209,20 +198,11 @@ class Chains:
         self.target.charge(len(points))
         return self.target.ranks.sum(self.target.density.value(points))
 
-    def _observe(self, path: Trajectory, moved: np.ndarray, duration: np.ndarray) -> None:
-        self.dynamics.mass.observe(*path.last, moved)
-        watched = self.target.watched
-        start, end = self.state.y[watched], path.end.y[watched][:, moved]
-        travel = end - start[:, moved]
-        self._travel[0] += (travel**2).sum(1)
-        self._travel[1] += 2 * (travel * path.momentum[watched][:, moved]) @ duration[moved]
-        self._travel[2:] += [start**power @ moved for power in range(3)]
-
     def _tune(self, acceptance: float) -> None:
         """A Robbins-Monro update."""
         self._tuned += 1
         self.step_size *= math.exp(1.5 * (acceptance - _ACCEPTANCE) / self._tuned**0.6)
-        self.step_size = min(self.step_size, _SHORTEST)
+        self.step_size = min(self.step_size, _DURATION)
 
     def _rescue(self, lost: np.ndarray) -> None:
         """Move the chains that began where no step is accepted to where others are."""

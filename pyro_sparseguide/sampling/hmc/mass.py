@@ -14,7 +14,6 @@ from ..reparam.skew import MOMENTS, Skew
 from ..target import Target
 
 _MOST_DENSE = 64  # globals; the few draws of a warm-up cannot tell the covariance of more
-_ALL_DENSE = 24  # a model this small has its whole covariance learned
 #: Pseudo-draws that hold the present scales, so that a short window cannot add much noise.
 _PRIOR_DRAWS = 4
 _SKEW_DRAWS = 30  # likewise for the skewness, which they hold at zero
@@ -41,14 +40,13 @@ class MassMatrix:
     _new: list[np.ndarray]
 
     def __init__(self, target: Target, centre: np.ndarray, sd: np.ndarray) -> None:
-        everything = np.arange(target.dim)
-        small = target.dim <= _ALL_DENSE and target.ranks.is_alone
-        self.dense = everything if small else _of_smallest_sites(target)
+        self.dense = _of_smallest_sites(target)
         #: The coordinates that it maps, among which its own indices count. In others, z is y.
         self.rows: np.ndarray | slice = slice(None)
         if target.size > _MOST_LEARNED:
             self.rows = np.union1d(self.dense, np.flatnonzero(sd != 1))
-        rows, centre, sd = everything[self.rows], centre[self.rows].copy(), sd[self.rows].copy()
+        rows = np.arange(target.dim)[self.rows]
+        centre, sd = centre[self.rows].copy(), sd[self.rows].copy()
         self._dense = dense = np.searchsorted(rows, self.dense)
         self._counted, self._shared = target.counted[rows], np.isin(rows, target.shared)
         rest, block = np.delete(np.arange(len(rows)), dense), Pattern.dense(len(dense))
