@@ -130,6 +130,7 @@ class Scorer:
                 if later.work.sum() * _USUAL_DRAWS > allowed / 4 and reach is _NEAR:
                     later = later._replace(exact=False)
                 run(later.within(allowed / _USUAL_DRAWS), _SPARE_WORK / 4, _USUAL_DRAWS)
+        found.discount_luck()
 
     def _integrator(self, sets: np.ndarray, blocks: np.ndarray) -> Integrator:
         owners, rows = self._members[sets].nonzero()

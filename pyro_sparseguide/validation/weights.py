@@ -12,6 +12,7 @@ _WORST_SHAPE = 0.7  # past this Pareto shape, an error cannot be estimated (Veht
 #: The same shape by Hill's steadier estimate. Past a half the weights' variance is infinite.
 _WORST_EXCESS = 0.55
 _HEAVY = 5.0  # times the mean. If no weight is more, the tail's shape is noise and does not matter
+_MANY_DOUBTFUL = 0.25  # of the sets; so many do not fail by chance
 _BATCHES = 32  # of consecutive draws, whose means show the chains' autocorrelation
 
 
@@ -32,6 +33,15 @@ class Estimates:
     @property
     def doubtful(self) -> np.ndarray:
         return ~(self.error <= WORST_ERROR)
+
+    def discount_luck(self) -> None:
+        """Where many fail the check, doubt those that passed it with weights just as uneven.
+
+        Their errors are low because their draws missed the tail, which also leaves them too high.
+        """
+        doubtful = self.doubtful
+        if doubtful.mean() > _MANY_DOUBTFUL:
+            self.error[self.spread >= self.spread[doubtful].min()] = np.inf
 
     def improve(self, sets: np.ndarray, new: "Estimates") -> None:
         """Take those of the new estimates whose weights are more even, or alone are sound."""
