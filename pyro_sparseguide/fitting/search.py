@@ -58,10 +58,11 @@ def _fit_and_search(
     layout, default = prototype.layout, prototype.start[: objective.latents]
     default = from_model(problem.start.sparsity.change, default)
     rough = problem.request.only_starts_chains(learns=objective.latents < objective.dim)
+    disposable = rough and not problem.request.guide_given
 
     def fit(start: Gaussian, limits: Limits, pinned: int | None) -> Outcome:
         steps = min(filter(None, (limits.steps, most)), default=None)
-        limits = limits._replace(steps=steps, rough=limits.rough or rough)
+        limits = limits._replace(steps=steps, rough=limits.rough or rough, disposable=disposable)
         return fit_natural(objective, start, found, limits, report, pinned)
 
     def priors(varied: np.ndarray) -> Priors:

@@ -96,8 +96,10 @@ def test_locals_that_their_moments_do_not_describe_are_doubted(row, error, monke
 def test_chains_take_over_from_dear_hessians_without_averaging(monkeypatch, seed):
     monkeypatch.setattr("pyro_sparseguide.variational.schedule.limits._HANDOVER_WORK", 1e7)
     known = large_models.binary_panel(1000, effects=25)
-    result, alone = (fit(known.model, known.args, seed=seed, correct=c) for c in (True, False))
-    assert result.converged and len(result.history) < min(len(alone.history), 20)
+    result = fit(known.model, known.args, seed=seed)
+    for options in {"correct": False}, {"guide": AutoSparseGaussian(known.model)}:
+        assert result.steps < fit(known.model, known.args, seed=seed, **options).steps
+    assert result.converged
     assert_right(result, known)
 
 

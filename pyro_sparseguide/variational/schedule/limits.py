@@ -36,6 +36,8 @@ class Limits(NamedTuple):
     rough: bool = False
     #: An ELBO, without the prospect of which the fit is of no use.
     floor: float = -np.inf
+    #: Whether only chains will read the Gaussian, so that dear steps need not be averaged.
+    disposable: bool = False
 
 
 def may_reach(history: Sequence[float], floor: float) -> bool:
@@ -71,7 +73,7 @@ class Budget:
     """Counts a fit's steps and work against its ``Limits``."""
 
     def __init__(self, limits: Limits) -> None:
-        self._max_steps, self._rough, self._floor = limits
+        self._max_steps, self._rough, self._floor, self._disposable = limits
         self._evaluated = self._spent = 0.0
         #: Whether the steps have become small, so that all that is left is to average out noise.
         self.has_arrived = False
@@ -95,7 +97,8 @@ class Budget:
         draw = objective.work + _WORK_PER_ENTRY * stepper.q.pattern.nnz
         colours = curvature.colours if isinstance(curvature, SecondOrder) else 0
         step = _STEP_WORK + 2 * draw * (stepper.pairs + curvature.pairs * (1 + colours))
-        if self.has_arrived and _SPELL * step > _HANDOVER_WORK + _AVERAGING_DRAWS * draw:
+        dear = _SPELL * step > _HANDOVER_WORK + _AVERAGING_DRAWS * draw
+        if dear and self._disposable and self.has_arrived:
             return True
         self._spent += step
         share = self._spent / (_HANDOVER_WORK + _HANDOVER_DRAWS * draw)
