@@ -56,6 +56,8 @@ class Curvature(ABC):
     name: str
     most_steps: int
     pairs: int
+    #: The share of the way that the locals' precision went in the last step.
+    rate = 1.0
 
     @abstractmethod
     def step(self, q: Gaussian, noise: np.ndarray, rate: float) -> Gaussian: ...
@@ -84,7 +86,6 @@ class SecondOrder(Curvature):
         dense = int(np.cumprod(objective.globals[pattern.order][::-1]).sum()) or pattern.dim
         self._border = len(objective.ranks.shared) or min(dense, pattern.full_tail, _MOST_GLOBALS)
         self._least = _KEPT  # the share of the precision that must survive the next step
-        self._rate = 1.0  # the share of the way that the locals' precision went in the last step
         self._last: list[np.ndarray] = []
         #: Whether the last step found the Hessian constant, and so the density Gaussian.
         self.exact = False
@@ -115,7 +116,7 @@ class SecondOrder(Curvature):
         values, schur = factored
         widening = self._blend_globals(q, values, schur)
         # Widening speeds up while it keeps meeting the limit, as it must when units are large.
-        widening |= self._rate == 1 - self._least < rate
+        widening |= self.rate == 1 - self._least < rate
         self._least = max(self._least / _HASTE, _LEAST_KEPT) if widening else _KEPT
         return replace(q, values=values)
 
@@ -219,9 +220,9 @@ class SecondOrder(Curvature):
         kept = self._least
         for _ in range(_MOST_CUTS):
             if factored:
-                self._rate = rate
+                self.rate = rate
                 return factored
-            rate = 1 - kept if rate > 1 - kept else rate / _RATE_CUT
+            rate, kept = (1 - kept, kept) if rate > 1 - kept else (rate / _RATE_CUT, _KEPT)
             (factored,) = self._joined(self._blend(present, target, rate, _MARGIN * kept))
         return None
 
@@ -264,11 +265,11 @@ class SecondOrder(Curvature):
         if not np.isfinite(white).all():
             white = np.eye(len(white))
         ratios, vectors = np.linalg.eigh(white)
-        wanted = np.abs(1 + (ratios - 1) / self._rate)  # what a full step would multiply by
+        wanted = np.abs(1 + (ratios - 1) / self.rate)  # what a full step would multiply by
         flat = wanted < _FLAT
         wanted = np.where(flat, np.maximum(self._least, _FLAT_AIM * wanted), (1 + wanted) / 2)
         wanted = np.maximum(wanted, 2 * wanted - _NARROWING_SLACK)
-        ratios = 1 + min(2 * self._rate, 1) * (wanted - 1)
+        ratios = 1 + min(2 * self.rate, 1) * (wanted - 1)
         root = np.asarray(np.linalg.qr(vectors.T * np.sqrt(ratios)[:, None], mode="r")).T
         entries, rows, columns = self.pattern.tail_entries(self._border)
         values[entries] = (old.numpy() @ (root * np.sign(root.diagonal())))[rows, columns]

@@ -139,7 +139,7 @@ class Stepper:
                 f"{STUCK}, most of all for {sites}. "
                 "The guide's pattern may lack strong correlations, or the density may jump there"
             )
-        if length < 1 or iterate.change > _JUMP:
+        if length < 1 or iterate.change > _JUMP or self.curvature.rate < rate / 2:
             stretch.back_off()
         elif draws:
             stretch.learn(gradient)
