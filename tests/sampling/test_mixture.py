@@ -13,6 +13,7 @@ from scipy.special import gammaln, log_expit, logsumexp, softmax
 
 from pyro_sparseguide import fit
 from pyro_sparseguide.errors import AccuracyWarning
+from pyro_sparseguide.variational.multistart.local_search import LocalSearch
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_sparseguide.errors.SparseGuideWarning")
 seeds = pytest.mark.parametrize("seed", range(2))
@@ -176,6 +177,12 @@ def test_the_evidence_of_a_mixture_counts_every_labelling(count, form):
     else:
         right -= len(y) * math.log(count)
     assert fit(model).log_evidence == pytest.approx(right, abs=0.15)
+
+
+def test_a_labelling_that_the_climbs_miss_follows_from_the_others(monkeypatch):
+    rivals = LocalSearch.rivals
+    monkeypatch.setattr(LocalSearch, "rivals", lambda *args: itertools.islice(rivals(*args), 3))
+    test_the_evidence_of_a_mixture_counts_every_labelling(3, "unequal")
 
 
 @pytest.mark.parametrize("gap", [0.0, 1.0, 1.5, 3.0])

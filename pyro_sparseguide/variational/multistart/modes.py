@@ -77,6 +77,7 @@ class ModeSearch:
             self._move_scales()
             skipped = self._probe(len(taken))
             self._combine()
+            self._permute()
             self._polish(home)
         unlisted = np.unique(np.concatenate([np.empty(0, int), *self._unlisted]))
         best = self._fits[0]
@@ -185,6 +186,23 @@ class ModeSearch:
             if len(rivals) > _MOST_RIVALS:
                 self._unlisted += [rival.coordinates for rival in rivals]
 
+    def _permute(self) -> None:
+        """Where a rival has the best mode's values in another order, so may each other mode's be.
+
+        The climbs can miss one of the labellings that unequal priors tell apart.
+        """
+        _, held, q, _ = self._fits[0]
+        rivals, least = self._rivals(), held.density.value(q.loc[None])[0] + LEAST_LOG_MASS
+        orders = [order for rival in rivals if (order := _order_of(rival, q)) is not None]
+        for order, rival in itertools.product(orders, rivals):
+            if self._unlisted:
+                return
+            loc = rival.gaussian.loc[order]
+            if held.density.value(loc[None])[0] > least and not self._is_known(loc):
+                self._enter(replace(q, loc=loc))
+                if len(found := self._rivals()) > _MOST_RIVALS:
+                    self._unlisted += [rival.coordinates for rival in found]
+
     def _is_known(self, loc: np.ndarray) -> bool:
         """Whether a fit covers the point, and has not blurred a far higher peak there."""
         for _, held, q, _ in self._fits:
@@ -235,6 +253,16 @@ class ModeSearch:
                 if (log_mass := fit.elbo - best.elbo + max(lost[0] - lost[1], 0)) > LEAST_LOG_MASS:
                     heavy.append(Rival(fit.q, log_mass, moved))
         return sorted(heavy, key=lambda rival: -rival.log_mass)
+
+
+def _order_of(rival: Rival, q: Gaussian) -> np.ndarray | None:
+    """The permutation that takes the Gaussian's mean to the rival's, if there is one."""
+    moved, order = rival.coordinates, np.arange(q.dim)
+    if len(moved) > _FEW:
+        return None
+    gaps = np.abs(rival.gaussian.loc[moved, None] - q.loc[moved]) / q.sd[moved]
+    order[moved] = moved[gaps.argmin(1)]
+    return order if gaps.min(1).max() < _NEAR and len(np.unique(order)) == q.dim else None
 
 
 def _changed(q: Gaussian, changes: list[Change]) -> Gaussian:
