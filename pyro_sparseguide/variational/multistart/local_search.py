@@ -13,10 +13,12 @@ from ..objective import Objective
 _BATCH = 8  # points in a step of the climbs, which cost little more than one
 _WORK_PER_COORDINATE, _OVERHEAD = 20, 3e4  # what a step costs beside its gradients
 _MEMORY = 8  # steps; a climb takes too few to gain from more
+_LONGEST_LOG_STEP = 1.0  # a longer one hops over the modes that are being looked for
 _SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
 _EASY_CLIMB = 20  # steps; where climbs wind for longer, a whole batch can miss the best mode
 _VERY_FEW = 16  # coordinates; in more, a long climb is no sign of anything
 _ROUGH_SCAN, _FINE_SCAN = 32, 512  # points along a coordinate, among whose peaks no climb passes
+_ZOOM = 16  # of a further scan about the highest end, which may be a side lobe
 _RIPPLE = 1e-4  # nats; the fit may have all but switched off the term that has the peaks
 _MANY_PEAKS = 4  # in a rough scan; climbs from the priors find fewer by themselves
 _SCANNED_ENDS = 3  # the highest; a peak shows only if the other coordinates are nearly right
@@ -131,7 +133,8 @@ class LocalSearch:
         if not len(self.jagged):
             return bases[:0]
         self.is_rugged = True
-        grid = low + (np.arange(_FINE_SCAN)[:, None] + shift) / _FINE_SCAN * span
+        shares = (np.arange(_FINE_SCAN)[:, None] + shift) / _FINE_SCAN
+        grid = np.vstack([low + shares * span, bases[0] + (shares[::4] - 0.5) * span / _ZOOM])
         bases = np.vstack([bases, self._reflected(bases[0])])
         points, heights = (np.concatenate(x) for x in self._lines(bases, self.jagged, grid))
         best = np.argsort(-heights.max(1), kind="stable")[: _BATCH // 2]
@@ -153,7 +156,7 @@ class LocalSearch:
 
     def _climb(self, white: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row backtracks by itself. Returns where they end, how high, and which are on top."""
-        q = self._q
+        q, logarithms = self._q, self._objective.logarithms
         lbfgs, places = LBFGS(len(white), _MEMORY), q.place(white)
         height, slope = self._height_and_slope(places)
         length, arrived = np.ones((len(white), 1)), np.zeros(len(white), bool)
@@ -164,6 +167,8 @@ class LocalSearch:
             arrived = (promise[:, 0] < _SUMMIT_GAIN) & (dot(slope, slope)[:, 0] < 1)
             if (arrived | (np.abs(white).max(1) < _NEAR) | ~np.isfinite(promise[:, 0])).all():
                 break
+            reach = np.abs(move[:, logarithms]).max(1, initial=0, keepdims=True)
+            length = np.minimum(length, _LONGEST_LOG_STEP / reach)
             new_height, new_slope = self._height_and_slope(places + length * move)
             rose, after = lbfgs.judge(direction, length, new_height - height, slope, new_slope)
             white = np.where(rose, white + length * direction, white)

@@ -30,7 +30,7 @@ _COPIES = 16  # of a batch of points that are to fit in a chunk of memory
 _LARGEST_BLOCK = 12  # coordinates; a larger block's climbs seldom end on a summit
 _BLOCK_STARTS, _SCATTER = 8, 1.5  # as many as one batch holds; in unconstrained units
 _MOST_EXCHANGED = 4  # of a block's coordinates; their six exchanges fill the other starts
-_BLOCK_STEPS = 50  # of those climbs; all blocks share their lengths, so one may lag for long
+_BLOCK_STEPS = 25  # of those climbs; most are back at the fit after a few
 _BLOCK_APART = 4.0  # SDs; a block that ends nearer is on its way back
 
 
