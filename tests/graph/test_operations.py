@@ -197,6 +197,7 @@ def test_masked_elements_may_be_anything():
     [
         lambda x: torch.addmv(x[:10], DATA[:10, :10], x[10:20]),
         lambda x: torch.addmm(x[:10, None], DATA[:10, :10], x[10:].view(10, 2)).sum(1),
+        lambda x: x[:10] + (DATA[:10, :10].reshape(2, 5, 10).bmm(x[10:].view(2, 10, 1))).view(10),
     ],
 )
 def test_a_product_left_to_torch_keeps_its_rows_apart(monkeypatch, function):

@@ -43,9 +43,10 @@ def matmul(t: Tape, a: Any, b: Any) -> Any:
         return _sparse_product(t, sp.coo_array(a), b)
     if inner * prod(shape) > _MOST_TERMS and inner > _SHORT_CHAIN and prod(shape) > max(shape):
         raise NotImplementedError
-    if fixed and min(a.shape) >= _LEAST_FOR_BLAS:
+    unwieldy = inner * prod(shape) > _MOST_CHAINED and inner > _SHORT_CHAIN and a.all()
+    if fixed and (unwieldy or min(a.shape) >= _LEAST_FOR_BLAS):
         return _by_blas(t, a, b)
-    if inner * prod(shape) > _MOST_CHAINED and inner > _SHORT_CHAIN and a.all():
+    if unwieldy:
         raise NotImplementedError
     if inner > max(prod(shape), _SHORT_CHAIN):
         return t.sum(t.mul(a[..., None], b[..., None, :, :]), [len(shape) - 1]).reshape(shape)
