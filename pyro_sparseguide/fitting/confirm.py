@@ -34,7 +34,9 @@ def find_confirmed_gaussian(problem: Problem) -> Solution:
             break
         left = request.max_steps and request.max_steps - len(history)
         again = findings.obstacle or findings.stale
-        mends = not trouble or findings.obstacle == CATCHES  # a false wall unsettles a fit
+        # A false wall unsettles a fit, and so does a pattern that lacks links.
+        lacking = findings.stale and trouble.startswith((UNSETTLED, STUCK))
+        mends = not trouble or lacking or findings.obstacle == CATCHES
         if again and mends and attempt < _MOST_FITS and (left is None or left > 0):
             joint = problem.traced.joint
             joint.move_to(
