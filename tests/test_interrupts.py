@@ -29,7 +29,7 @@ def interrupt(work, moment=None):
     """Count the calls and returns at which Python looks for signals, and interrupt at one.
 
     Returns the count, or ``None`` if ``KeyboardInterrupt`` came out. Python drops one raised
-    in a finaliser, and the count is then 0.
+    in a finaliser, as NumPy does in a dtype's ``__repr__``, and the count is then 0.
     """
     count, dropped, hook = 0, [], sys.unraisablehook
 
@@ -38,6 +38,8 @@ def interrupt(work, moment=None):
         if event in ("call", "c_return") and frame.f_code is not interrupt.__code__:
             count += 1
             if count == moment:
+                if any(f.f_code.co_name == "__repr__" for f in (frame, frame.f_back)):
+                    dropped.append(KeyboardInterrupt)
                 raise KeyboardInterrupt
 
     try:
