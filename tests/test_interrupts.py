@@ -4,6 +4,7 @@ import gc
 import random
 import sys
 import threading
+import traceback
 import warnings
 from functools import partial
 
@@ -29,7 +30,7 @@ def interrupt(work, moment=None):
     """Count the calls and returns at which Python looks for signals, and interrupt at one.
 
     Returns the count, or ``None`` if ``KeyboardInterrupt`` came out. Python drops one raised
-    in a finaliser, as NumPy does in a dtype's ``__repr__``, and the count is then 0.
+    in a finaliser, as NumPy does while pandas converts a dtype, and the count is then 0.
     """
     count, dropped, hook = 0, [], sys.unraisablehook
 
@@ -38,7 +39,8 @@ def interrupt(work, moment=None):
         if event in ("call", "c_return") and frame.f_code is not interrupt.__code__:
             count += 1
             if count == moment:
-                if any(f.f_code.co_name == "__repr__" for f in (frame, frame.f_back)):
+                callers = (f.f_code.co_qualname for f, _ in traceback.walk_stack(frame))
+                if any(name.endswith("Array.astype") for name in callers):
                     dropped.append(KeyboardInterrupt)
                 raise KeyboardInterrupt
 
