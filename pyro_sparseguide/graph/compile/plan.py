@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.machine import TILE
-from ..tape import ID, Op, compact, is_constant, numbers, spell
+from ..tape import ID, Op, compact, computed_operands, is_constant, numbers, spell
 from .derive import CONSTANT, DATA, FLAT, LAYERED, ONE, TOTAL, ZERO, Code, Instruction
 from .rolling import Rolled
 
@@ -89,7 +89,7 @@ class Plan:
         for k in group:
             op = ops[k]
             code.length = op.count
-            sources = [j for x in _operands(op) for j in self._tape.owners(x)]
+            sources = [j for x in computed_operands(op) for j in self._tape.owners(x)]
             if op.kind not in FLAT and not self._active.isdisjoint(sources):
                 self._active.add(k)
             if op.kind == "foreign":
@@ -112,7 +112,7 @@ class Plan:
         return steps
 
     def _compute(self, k: int, op: Op) -> int:
-        a, b, c, *_ = *map(self._operand, _operands(op)), ZERO, ZERO
+        a, b, c, *_ = *map(self._operand, computed_operands(op)), ZERO, ZERO
         if op.kind == "sum":
             d = self._own(k, op.detail)
             return self.code.fma(a, ONE, d, d)
@@ -185,11 +185,6 @@ class _Pool:
         return np.concatenate(self.parts)
 
 
-def _operands(op: Op) -> tuple:
-    """Those that are computed."""
-    return op.operands[:1] if op.kind in ("disguise", "foreign") else op.operands
-
-
 def _fuse(tape: Rolled) -> tuple[list[list[int]], set[int]]:
     """The needed operations by block, in order, and those whose results need memory.
 
@@ -209,7 +204,7 @@ def _fuse(tape: Rolled) -> tuple[list[list[int]], set[int]]:
         blocks[-level, -1 - k if alone else 0 if short else op.count].append(k)
         if short or alone or op.kind == "sum" or earliest.get(k, level) < level:
             stored.add(k)
-        for operand in _operands(op):
+        for operand in computed_operands(op):
             for j in tape.owners(operand):
                 source = tape.ops[j]
                 if alone or source.kind in ("input", "foreign"):

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from ...linalg.triangular import multiply
 from ...progress import Report, interruptible
 from ..diagnostics.evidence import estimate_evidence
-from ..diagnostics.mixing import SDS_IN_INTERVAL
+from ..diagnostics.mixing import LEVELS, SDS_IN_INTERVAL
 from ..target import Target
 from ..weighted import WeightedDraws
 from .goal import Bar, Goal
@@ -89,7 +89,7 @@ def _gaussian_stands(loop: Loop, draws: WeightedDraws) -> bool:
     """Whether the draws show nothing but their own noise, which the Gaussian is free of."""
     assert loop.precision is not None
     target, (coordinates, is_local, found, *_) = loop.target, loop.precision
-    q, levels = target.gaussian, ndtri([0.05, 0.5, 0.95])[:, None]
+    q, levels = target.gaussian, ndtri(LEVELS)[:, None]
     if not draws.remainder:
         points = (draws.sample(16, target.common, draws.coordinates) for _ in range(16))
         noises = (multiply(q.pattern, q.values, x - q.loc, transpose=True) for x in points)

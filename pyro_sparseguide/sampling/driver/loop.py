@@ -165,7 +165,8 @@ class Loop:
             return False
         history, rival = History(target, self.goal.chains, self.goal.whole), None
         if (layers := self._next_layers(price)) is not None:
-            effort, limit = self.history.work, target.spent + self.history.work
+            effort = self.history.work
+            limit = target.spent + effort
             rival = Chains(target, layers, transposed(present.state.points), self._count)
             self._approach(rival, limit)
             self._warm_up(rival, limit)

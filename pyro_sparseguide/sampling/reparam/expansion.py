@@ -16,8 +16,19 @@ import scipy.sparse as sp
 
 from ...graph.compile.derive import FLAT
 from ...graph.compile.rolling import Rolled
-from ...graph.tape import ID, ON_CONSTANTS, Op, Ops, at, compact, is_constant, spell, take
-from .roles import forwards, sources
+from ...graph.tape import (
+    ID,
+    ON_CONSTANTS,
+    Op,
+    Ops,
+    at,
+    compact,
+    computed_operands,
+    is_constant,
+    spell,
+    take,
+)
+from .roles import forwards
 
 #: Bits that say what an element depends on. Terms that involve a lower layer are left out.
 SCALE, MAPPED, LOWER = 1, 2, 4
@@ -87,7 +98,8 @@ def _values(tape: Rolled, draws: np.ndarray) -> np.ndarray:
             raise TooLarge
         own = values[op.start : op.start + op.size]
         a, *rest = (
-            np.reshape(x, (-1, 1)) if is_constant(x) else values[at(x)] for x in sources(op)
+            np.reshape(x, (-1, 1)) if is_constant(x) else values[at(x)]
+            for x in computed_operands(op)
         )
         if op.kind == "fma":
             np.multiply(a, rest[0], out=own)
@@ -165,7 +177,7 @@ class _Sweep:
             tally = sp.csr_array((np.ones(op.count, bool), owners), (op.size, op.count))
             which, places = tally[places].nonzero()
             terms = terms.where(which)
-        a, *rest = (take(x, places) for x in sources(op))
+        a, *rest = (take(x, places) for x in computed_operands(op))
         if op.kind in ("sum", "disguise"):
             self._send(terms, a)
         elif op.kind == "fma":

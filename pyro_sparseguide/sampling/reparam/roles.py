@@ -9,7 +9,7 @@ from functools import reduce
 import numpy as np
 
 from ...graph.compile.rolling import Rolled
-from ...graph.tape import Op, at, is_constant, spell
+from ...graph.tape import Op, at, computed_operands, is_constant, spell
 from ...model.layout import Layout
 
 _MARGIN = 0.3  # of depth; latents of one kind differ by less, and neither scales the other
@@ -47,7 +47,7 @@ def find_scales(tape: Rolled, depth: np.ndarray) -> np.ndarray:
         if op.kind == "foreign":
             own = _across_call(op, own, np.logical_or, op.count)
         if own.any():
-            for x in sources(op):
+            for x in computed_operands(op):
                 if not is_constant(x):
                     marked[spell(x, op.count)[own]] = True
         if op.kind == "fma" and not any(map(is_constant, op.operands[:2])):
@@ -68,7 +68,7 @@ def forwards(
     found[: len(labels)] = labels
     for op in tape.ops[1:]:
         own = found[op.start : op.start + op.size]
-        parts = [found[at(x)] for x in sources(op) if not is_constant(x)]
+        parts = [found[at(x)] for x in computed_operands(op) if not is_constant(x)]
         if parts and op.kind == "sum":
             join.at(own, spell(op.detail, op.count), parts[0])
         elif parts and op.kind == "foreign":
@@ -85,8 +85,3 @@ def _across_call(op: Op, labels: np.ndarray, join: np.ufunc, size: int) -> np.nd
     instances = op.size // op.detail.size
     joined = join.reduce(labels.reshape(instances, -1, *labels.shape[1:]), 1)
     return joined.repeat(size // instances, 0)
-
-
-def sources(op: Op) -> tuple:
-    """The operands that are computed."""
-    return op.operands[:1] if op.kind in ("disguise", "foreign") else op.operands
