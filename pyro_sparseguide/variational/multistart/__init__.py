@@ -2,7 +2,7 @@
 
 In: the first fit, and a way to fit again from another start. Out: the best fit, and ``Modes``.
 Read ``modes.py`` first. ``local_search.py``, ``probes.py``, ``plateaus.py`` and ``ridges.py`` each
-propose starts of one kind.
+propose starts of one kind, and ``blocks.py`` climbs for the probes.
 """
 
 from .findings import Modes, Rival

@@ -84,9 +84,9 @@ class Fitter:
         real = may_reach(outcome.history, limits.floor) and fit.is_resolved_at(fit.q.loc)
         return self.scored(fit) if real else fit._replace(elbo=-np.inf)
 
-    def moved(self, best: Fit, scale: int, start: Gaussian, steps: int = _TRIAL_STEPS) -> Fit:
+    def moved(self, best: Fit, scale: int, start: Gaussian) -> Fit:
         """Hold a scale at its start while the rest follow it, unless they fall far behind."""
-        return self.fit(best, start, Limits(steps, floor=best.elbo - _IN_REACH), scale)
+        return self.fit(best, start, Limits(_TRIAL_STEPS, floor=best.elbo - _IN_REACH), scale)
 
     def trial(self, best: Fit, start: Gaussian) -> Fit:
         return self.fit(best, start, Limits(_TRIAL_STEPS))

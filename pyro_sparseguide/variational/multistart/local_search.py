@@ -61,7 +61,6 @@ class LocalSearch:
         self._objective, self._q = objective, q
         blur = q.place(objective.noise(1) * ~objective.globals) - q.loc
         self._blur = blur[:, None] if blur.any() else blur[:1, None]
-        self._free: np.ndarray | bool = True
         self._climbs = _BATCH if thorough else _BATCH // len(self._blur)
         #: What one step of all the climbs costs.
         points = self._climbs * len(self._blur)
@@ -92,13 +91,6 @@ class LocalSearch:
         self._ends += map(_End, *self._climb(white, steps))
         summits = (end for end in self._ends[-count:] if end.arrived)
         self.is_rugged |= any(self._apart(end, self._ends[0]) for end in summits)
-
-    def climb_locals(self, starts: np.ndarray, steps: int) -> np.ndarray:
-        """Where climbs end that leave the globals at their means."""
-        q = self._q
-        self._blur, self._free = np.zeros((1, 1, q.dim)), ~self._objective.globals
-        white = multiply(q.pattern, q.values, starts - q.loc, transpose=True)
-        return q.place(self._climb(white, steps)[0])
 
     def rivals(self, best: Callable[[], np.ndarray]) -> Iterator[np.ndarray]:
         """The places, highest first, that may be in other modes with as much mass.
@@ -193,4 +185,4 @@ class LocalSearch:
         points, count = (places + self._blur).reshape(-1, places.shape[1]), len(self._blur)
         values, gradients = self._objective.density.value_and_gradient(points)
         slope = self._q.whiten(gradients.reshape(count, *places.shape).sum(0) / count)
-        return values.reshape(count, -1).sum(0) / count, slope * self._free
+        return values.reshape(count, -1).sum(0) / count, slope

@@ -4,20 +4,18 @@ Coordinates that share no term are moved together, since each one's gradient is 
 the gradients suggest is weighed by the density itself, one change at a time.
 """
 
-import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ...linalg.gaussian import Gaussian, chunks
 from ...structure.colouring import Colouring
 from ..objective import Objective
+from .blocks import block_summits
 from .findings import LEAST_LOG_MASS
-from .local_search import LocalSearch
 
 _REACHES = 2.5 * 2.3 ** np.arange(7)  # SDs; a coarser grid steps over the near side of a mode
 _FARTHEST = 1e9  # SDs, for a rise that outlasts the grid
@@ -27,11 +25,6 @@ _SPIKE = 5.0  # times narrower than the fit; chains find a blunter peak by thems
 _SPIKE_FOOT = 4.0  # of its own SDs, where a spike has sunk into its surroundings
 _DIP = 1.5  # nats; chains cross a shallower valley, and a heavy tail has none
 _COPIES = 16  # of a batch of points that are to fit in a chunk of memory
-_LARGEST_BLOCK = 12  # coordinates; a larger block's climbs seldom end on a summit
-_BLOCK_STARTS, _SCATTER = 8, 1.5  # as many as one batch holds; in unconstrained units
-_MOST_EXCHANGED = 4  # of a block's coordinates; their six exchanges fill the other starts
-_BLOCK_STEPS = 25  # of those climbs; most are back at the fit after a few
-_BLOCK_APART = 4.0  # SDs; a block that ends nearer is on its way back
 
 
 class Change(NamedTuple):
@@ -136,32 +129,9 @@ class Probes:
                 yield top
 
     def _of_blocks(self) -> Iterator[Change]:
-        """Climb all blocks at once, from their values exchanged, reflected and scattered."""
-        held, q, local = self._held, self._q, np.flatnonzero(~self._held.globals)
-        labels = connected_components(self._graph[local][:, local], directed=False)[1]
-        sizes = np.bincount(labels, minlength=1)
-        order = np.argsort(labels, kind="stable")
-        order = order[(sizes[labels[order]] > 1) & (sizes[labels[order]] <= _LARGEST_BLOCK)]
-        if not len(order):
-            return
-        members, labels = local[order], labels[order]
-        heads, size = np.searchsorted(labels, labels), sizes[labels]
-        place = np.arange(len(members)) - heads
-        starts = np.tile(q.loc, (_BLOCK_STARTS, 1))
-        starts[:, members] += _SCATTER * held.rng.standard_normal((_BLOCK_STARTS, len(members)))
-        starts[0, members] = -q.loc[members]
-        exchanges = itertools.combinations(range(min(size.max(), _MOST_EXCHANGED)), 2)
-        for start, (a, b) in zip(starts[1:], exchanges):
-            other = np.where(b < size, np.select([place == a, place == b], [b, a], place), place)
-            start[members] = q.loc[members[heads + other]]
-        tops = dict[tuple[int, bytes], Change]()
-        for end in LocalSearch(held, q, thorough=False).climb_locals(starts, _BLOCK_STEPS):
-            shifts = (end - q.loc) / q.sd / _BLOCK_APART
-            for label in np.unique(labels[np.abs(shifts[members]) > 1]):
-                own = members[labels == label]
-                tops[label, shifts[own].astype(int).tobytes()] = Change(own, end[own], 1.0, 0)
-        for top in self._weighed(list(tops.values())):
-            way = np.linspace(top.loc, q.loc[top.coordinates], 5)[1:-1]
+        summits = block_summits(self._held, self._q, self._graph)
+        for top in self._weighed([Change(own, loc, 1.0, 0) for own, loc in summits]):
+            way = np.linspace(top.loc, self._q.loc[top.coordinates], 5)[1:-1]
             valley = self._heights([top._replace(loc=loc) for loc in way])
             if valley.min() < min(top.log_mass, 0) - _DIP:
                 yield top

@@ -36,7 +36,7 @@ def off_ridges(fitter: Fitter, first: Fit, rough: bool) -> Fit:
         for stride in (-_STRIDE,) if rough else (-_STRIDE, _STRIDE):
             for _ in range(_MOST_STRIDES):
                 loc = best.q.loc + stride * (np.arange(best.q.dim) == scale)
-                probe = fitter.moved(best, scale, replace(best.q, loc=loc), _PROBE_STEPS)
+                probe = fitter.fit(best, replace(best.q, loc=loc), Limits(_PROBE_STEPS), scale)
                 if not probe.elbo > best.elbo + BETTER:
                     break
                 best = probe

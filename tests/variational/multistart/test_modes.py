@@ -21,6 +21,7 @@ from pyro_sparseguide.errors import ConvergenceWarning
 from pyro_sparseguide.variational.multistart.local_search import LocalSearch
 from pyro_sparseguide.variational.step.stepper import Stepper
 from tests.models import glmm, glmm_data
+from tests.sampling import hierarchies
 from tests.variational.solving import explore, solve
 
 
@@ -85,7 +86,6 @@ def test_an_ordinary_model_is_fitted_once(monkeypatch):
     assert not (modes.rivals or len(modes.unlisted) or modes.skipped) and modes.relabellings == 1
 
 
-@pytest.mark.parametrize("seed", range(3))
 def test_one_block_of_locals_whose_values_can_trade_places_is_found(seed):
     """Only in the first group do the priors allow either order."""
     y = torch.tensor([2.5, 1.0]).expand(30, 2)
@@ -98,9 +98,17 @@ def test_one_block_of_locals_whose_values_can_trade_places_is_found(seed):
             mean = torch.stack([a + b + c, a * b], -1)
             pyro.sample("y", dist.Normal(mean, 0.05).to_event(1), obs=y)
 
-    (rival,) = explore(model, seed=seed)[1].rivals
-    assert sorted(rival.coordinates) == [0, 30]
-    assert abs(rival.log_mass) == pytest.approx(2 * 1.5**2 / 50, abs=0.3)
+    for k in range(24):  # the other groups' climbs must not throw this one's off
+        (rival,) = explore(model, seed=seed + k)[1].rivals
+        assert sorted(rival.coordinates) == [0, 30]
+        assert abs(rival.log_mass) == pytest.approx(2 * 1.5**2 / 50, abs=0.3)
+
+
+def test_the_neck_of_a_locals_own_funnel_is_no_mode(seed):
+    for k in range(12):
+        y = np.append(np.random.default_rng(seed + k).normal(size=57), [6.0, 7.0, -8.0])
+        modes = explore(hierarchies.horseshoe, (torch.tensor(y),), seed + k)[1]
+        assert not modes.rivals and not len(modes.unlisted)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -155,6 +163,7 @@ def test_a_stock_is_not_left_on_the_models_own_clamp(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_very_vague_scale_leaves_its_ridge(seed):
+    torch.manual_seed(seed)
     group = torch.arange(300) % 3
     y = 1e-3 * (1 + group + torch.randn(300))
 
