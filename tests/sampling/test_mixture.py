@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pyro
@@ -13,6 +14,7 @@ from scipy.special import gammaln, log_expit, logsumexp, softmax
 
 from pyro_sparseguide import fit
 from pyro_sparseguide.errors import AccuracyWarning
+from pyro_sparseguide.sampling.driver import correction
 from pyro_sparseguide.variational.multistart.local_search import LocalSearch
 
 pytestmark = pytest.mark.filterwarnings("error::pyro_sparseguide.errors.SparseGuideWarning")
@@ -53,6 +55,14 @@ def test_a_spike_and_its_slab_are_weighed(spike, slab, y, seed):
     assert_law(result.sample(3000, seed=0)["x"], grid, joint)
     evidence = np.mean([stats.norm.pdf(y, mean, math.hypot(sd, 1)) for mean, sd in (spike, slab)])
     assert result.log_evidence == pytest.approx(math.log(evidence), abs=0.15)
+
+
+def test_a_slabs_chains_pass_through_the_spike_without_diverging(seed):
+    prior = spike_and_slab((0.0, 0.01), (0.0, 2.0))
+    with patch.object(correction, "judge", wraps=correction.judge) as judge:
+        fit(lambda: observe(dist.Normal(pyro.sample("x", prior), 1.0), 0.8), seed=seed)
+    divergent = [call.args[0].history.divergent_share for call in judge.call_args_list]
+    assert len(divergent) == 2 and max(divergent) < 0.005
 
 
 def doubtful_groups(count):

@@ -26,7 +26,6 @@ _BARS = (Bar(1000, 0.03, worth=5e8), Bar(400, 0.05, worth=3e10), Bar(200, 0.075)
 _TRUSTED = Bar(120, 0.1)
 _USABLE_ESS = 30  # with less, the draws may be worse than the Gaussian
 _DIVERGENT_SHARE = 0.005  # of trajectories; more, and a part of the posterior is being missed
-_DIVERGENT_AMONG_MODES = 0.03  # those of a wide mode also strike the narrow ones within it
 #: NUTS takes a quarter of a million gradients at least, and far more where the model is small.
 _BUDGET_GRADIENTS, _SMALL_BUDGET = 60_000, 6e10
 _EVIDENCE_WORK = (8e7, 4e8)  # the least and the most that it is allowed
@@ -50,8 +49,7 @@ def correct(target: Target, report: Report) -> tuple[Corrected, tuple[Doubt, ...
         return Corrected(None, evidence, {}), ()
     chains = 2 ** int(np.clip(np.log2(_BATCH_WORK / target.work), 3, 5))
     budget, sweeps = max(_SMALL_BUDGET, _BUDGET_GRADIENTS * target.work), _FIRST_DRAWS // chains
-    share = _DIVERGENT_SHARE if target.region is None else _DIVERGENT_AMONG_MODES
-    goal = Goal(chains, _BARS, _TRUSTED, share, sweeps, budget, np.inf, False)
+    goal = Goal(chains, _BARS, _TRUSTED, _DIVERGENT_SHARE, sweeps, budget, np.inf, False)
     loop = Loop(target, goal, report)
     loop.run()
     doubts, found = judge(loop), loop.precision

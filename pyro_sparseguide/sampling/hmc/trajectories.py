@@ -71,8 +71,16 @@ class Dynamics:
         return self.at(y)._replace(points=points)
 
     def gradient(self, y: np.ndarray) -> np.ndarray:
-        gradient = self._pull(self.target.gradient(self._place(y)))
+        """In another mode's region it is a standard normal's, or a spike there would throw chains.
+
+        HMC is exact with any force that depends on the position alone.
+        """
+        points, region = self._place(y), self.target.region
+        outside = region and ~region(points.T)
+        gradient = self._pull(self.target.gradient(points))
         self.mass.pull(y, gradient)
+        if outside is not None:
+            gradient[:, outside] = -y[:, outside]
         return gradient
 
     def scores(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
