@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..graph.coordinates.change import to_model
-from ..linalg.gaussian import Gaussian
 from ..model.checks.at_answer.replay import describe_noise
 from ..model.checks.at_answer.review import draws_wanted
 from ..model.selection import select_names
@@ -44,7 +43,10 @@ def correct_fit(fitted: Fitted) -> FitRecord:
                 correction, doubts = correct_modes(target, solution.modes, report)
         traced.release()
         if record.sparsity.change and correction.draws and correction.draws.remainder:
-            correction = correction._replace(draws=_conditioned(correction.draws, target.gaussian))
+            # Stretching running sums to the chains' SDs would stretch their differences too.
+            q, draws = target.gaussian, correction.draws
+            rest = Remainder(q, q.regression(draws.coordinates))
+            correction = correction._replace(draws=replace(draws, remainder=rest))
         record = record._replace(correction=correction, doubts=doubts)
         if correction.draws and record.is_verified and (why := _flaw(solution, correction.draws)):
             return record._replace(
@@ -60,15 +62,6 @@ def correct_fit(fitted: Fitted) -> FitRecord:
     record = interruptible(run_chains, so_far)
     traced.release()
     return record
-
-
-def _conditioned(draws: WeightedDraws, q: Gaussian) -> WeightedDraws:
-    """With the fitted Gaussian, given the globals, for the coordinates that have no draws.
-
-    Stretching running sums to the chains' SDs would stretch their differences too.
-    """
-    covariance = q.covariance(held := draws.coordinates, np.arange(q.dim))
-    return replace(draws, remainder=Remainder(q, np.linalg.solve(covariance[:, held], covariance)))
 
 
 def _flaw(solution: Solution, draws: WeightedDraws) -> str:

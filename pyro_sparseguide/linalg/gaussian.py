@@ -93,17 +93,22 @@ class Gaussian:
             out[rows] = marginal.place(noise)[:, places]
         return out
 
-    def covariance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The block of the covariance with rows ``a`` and columns ``b``."""
-        if len(a) > len(b):
+    def covariance(self, a: np.ndarray, b: np.ndarray | None = None) -> np.ndarray:
+        """The block of the covariance with rows ``a`` and columns ``b``, by default all."""
+        if b is not None and len(a) > len(b):
             return self.covariance(b, a).T
-        marginal, places = self.around(np.append(a, b))
-        out = np.empty((len(a), len(b)))
+        marginal, places = (self, a) if b is None else self.around(np.append(a, b))
+        columns = slice(None) if b is None else places[len(a) :]
+        out = np.empty((len(a), self.dim if b is None else len(b)))
         for rows in chunks(len(a), marginal.dim):
-            units = places[rows, None] == np.arange(marginal.dim)
-            block = solve(marginal.pattern, marginal.values, marginal.whiten(units), transpose=True)
-            out[rows] = block[:, places[len(a) :]]
+            units = marginal.whiten(places[rows, None] == np.arange(marginal.dim))
+            out[rows] = solve(marginal.pattern, marginal.values, units, transpose=True)[:, columns]
         return out
+
+    def regression(self, given: np.ndarray) -> np.ndarray:
+        """The slopes of every coordinate's conditional mean, with a row for each of ``given``."""
+        covariance = self.covariance(given)
+        return np.linalg.solve(covariance[:, given], covariance)
 
 
 def chunks(count: int, width: int) -> list[slice]:

@@ -15,11 +15,12 @@ from pyro_sparseguide.graph.runtime.simd import transposed
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.results.targets import open_target
 from pyro_sparseguide.sampling.hmc.chains import Chains
+from pyro_sparseguide.sampling.moments.stein import SUMS
 from pyro_sparseguide.sampling.reparam.choice import conditional_layers
 from pyro_sparseguide.sampling.reparam.layers import Whitening
 from pyro_sparseguide.sampling.reparam.marginal import Marginals
 from pyro_sparseguide.sampling.reparam.noncentring import Noncentring, whitening_layers
-from pyro_sparseguide.sampling.reparam.skew import MOMENTS, Skew, skewing
+from pyro_sparseguide.sampling.reparam.skew import Skew, skewing
 from tests.dense import random_factor, to_dense
 from tests.sampling import hierarchies
 
@@ -97,7 +98,7 @@ def test_skew_has_the_volume_and_gradient_of_its_map(seed):
     np.testing.assert_allclose(layer.log_volume(y), np.log(first).sum(0), atol=1e-4)
     layer.pull(y, gradient := slopes.copy())
     np.testing.assert_allclose(gradient, slopes * first + second / first, atol=1e-5)
-    layer.add_moments(y, gradient, kept := np.arange(LANES) > 2, sums := np.zeros((300, MOMENTS)))
+    layer.add_moments(y, gradient, kept := np.arange(LANES) > 2, sums := np.zeros((300, SUMS)))
     np.testing.assert_allclose(sums[:, -1], (u * u * slopes)[:, kept].sum(1), atol=1e-8)
     layer.locate(u)
     np.testing.assert_allclose(u, y, atol=1e-9)

@@ -8,9 +8,10 @@ from scipy.special import ndtri
 from ...graph.runtime.simd import aligned
 from ...linalg.gaussian import Gaussian
 from ...linalg.pattern import Pattern
+from ..moments.stein import SUMS
 from ..reparam.layers import Whitening
 from ..reparam.marginal import Marginals
-from ..reparam.skew import MOMENTS, Skew
+from ..reparam.skew import Skew
 from ..target import Target
 
 _MOST_DENSE = 64  # globals; the few draws of a warm-up cannot tell the covariance of more
@@ -60,7 +61,7 @@ class MassMatrix:
         self._skew = Skew(np.zeros(len(rows)))
         centre[dense], sd[dense] = 0, 1
         self._set(centre, sd, np.eye(len(dense)))
-        self._moments, self._pooled = np.zeros((len(rows), MOMENTS)), 0
+        self._moments, self._pooled = np.zeros((len(rows), SUMS)), 0
         self._least_pooled = _LOCAL_DRAWS * target.size**0.5
         self.work = self._skew.work + self._linear.work
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...linalg.gaussian import Gaussian, chunks
-from ...linalg.triangular import solve
 from ..reparam.layers import Whitening
 from ..target import Target
 from ..weighted import Remainder
@@ -66,11 +65,7 @@ class RunningMoments:
         stretch[held], skewness[held] = draws.std(0) / q.sd[held], 0
         values = q.values / stretch[q.pattern.row_coordinates]
         q = Gaussian(q.loc + shift * q.sd, q.pattern, values)
-        responses = np.empty((len(held), q.dim))
-        for rows in chunks(len(held), q.dim):
-            units = q.whiten(held[rows, None] == np.arange(q.dim))
-            responses[rows] = solve(q.pattern, q.values, units, transpose=True)
-        return Remainder(q, np.linalg.solve(responses[:, held], responses), skewness)
+        return Remainder(q, q.regression(held), skewness)
 
     def _estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """Rows of shifts, stretches and skewness, in the Gaussian's SDs; and of their variances."""

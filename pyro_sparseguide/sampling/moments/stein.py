@@ -41,6 +41,10 @@ def add(t: np.ndarray, s: np.ndarray, sums: np.ndarray) -> None:
     """Draws have a column for each, and go in turn to the tables along the first axis of sums."""
     for i in range(len(t)):
         for c in range(t.shape[1]):
-            a, b = t[i, c], s[i, c]
-            for k, term in enumerate((a, b, a * a, b * b, a * b, a * a * a, a * a * b)):
-                sums[c % len(sums), i, k] += term
+            add_draw(t[i, c], s[i, c], sums[c % len(sums), i])
+
+
+@bare_kernel
+def add_draw(t: float, s: float, sums: np.ndarray) -> None:
+    for k, term in enumerate((t, s, t * t, s * s, t * s, t * t * t, t * t * s)):
+        sums[k] += term

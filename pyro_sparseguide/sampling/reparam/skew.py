@@ -13,12 +13,11 @@ from numpy.polynomial.hermite_e import hermegauss
 from ...graph.runtime.lanes import LANES
 from ...graph.runtime.simd import load, repeat, sqrt, store
 from ...linalg.jit import bare_kernel
+from ..moments.stein import add_draw
 
 _KNEE = 2.0  # root(y) = sqrt(y^2 + _KNEE^2)
 _MOST_BEND = 0.9  # the slopes far out are 1 - bend and 1 + bend
 _MULTIPLIED = 128  # slopes, whose product stays within the range of a double
-#: The rows of a table of moments: sums of u, g, u^2, g^2, u g, u^3 and u^2 g, for gradients g.
-MOMENTS = 7
 
 
 def _tables() -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +77,7 @@ class Skew:
         x[:] = (v - bend * np.sqrt(v * v + flat * _KNEE**2)) / flat
 
     def add_moments(self, y: np.ndarray, g: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
-        """Those of ``u``, from the gradients ``g`` at ``y``, over the chains that are ``kept``."""
+        """Stein's sums for ``u``, from the gradients ``g`` at ``y`` of the chains in ``kept``."""
         _add_moments(self._map, y, g, np.flatnonzero(kept), out)
 
 
@@ -124,5 +123,4 @@ def _add_moments(
             root = np.sqrt(square)
             rise, u = root + bend * y[i, c], shift + scale * (y[i, c] + bend * root)
             g = (gradient[i, c] * square * rise - bend * _KNEE**2) / (scale * rise * rise * root)
-            for k, moment in enumerate((u, g, u * u, g * g, u * g, u * u * u, u * u * g)):
-                out[i, k] += moment
+            add_draw(u, g, out[i])
