@@ -60,9 +60,10 @@ def test_a_spike_and_its_slab_are_weighed(spike, slab, y, seed):
 def test_a_slabs_chains_pass_through_the_spike_without_diverging(seed):
     prior = spike_and_slab((0.0, 0.01), (0.0, 2.0))
     with patch.object(correction, "judge", wraps=correction.judge) as judge:
-        fit(lambda: observe(dist.Normal(pyro.sample("x", prior), 1.0), 0.8), seed=seed)
+        for k in range(4):
+            fit(lambda: observe(dist.Normal(pyro.sample("x", prior), 1.0), 0.8), seed=seed + k)
     divergent = [call.args[0].history.divergent_share for call in judge.call_args_list]
-    assert len(divergent) == 2 and max(divergent) < 0.005
+    assert len(divergent) == 8 and max(divergent) < 0.005
 
 
 def doubtful_groups(count):

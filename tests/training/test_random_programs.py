@@ -16,7 +16,7 @@ from torch.distributions import biject_to
 from pyro_sparseguide import fit
 from pyro_sparseguide.results.result import record_of
 from pyro_sparseguide.training.batches.eager import BatchDensity
-from pyro_sparseguide.variational.objective import Objective
+from pyro_sparseguide.training.full_batch import FullBatchSteps
 from tests.training.beside import ours
 
 GROUPS, ROWS = 3, 8
@@ -137,7 +137,7 @@ def densities(monkeypatch):
 
         monkeypatch.setattr(owner, name, method)
 
-    note(Objective, "noise", lambda objective: objective.density)
+    note(FullBatchSteps, "step", lambda steps: steps._objective.density)
     note(BatchDensity, "value_and_gradient", lambda density: density)
     return used
 
