@@ -17,7 +17,7 @@ from .history import History
 from .measurement import Precision, measure
 
 _MOST_APPROACHES = 12
-_WINDOW_DRAWS, _WINDOW_GROWTH, _LEAST_WINDOWS = 64, 1.4, 2  # in the first window, over all chains
+_WINDOW_DRAWS, _WINDOW_GROWTH = 64, 1.4  # in the first window, over all chains
 _LEAST_WINDOW, _LEAST_SWEEPS = 3, 6  # however large the model; fewer show no autocorrelation
 _SCORE_GAIN = 4  # times sooner that a run is first measured, if it keeps scores
 _GROWTH = (1.15, 2.0)  # of the run between checks: neither checked to death nor far overshot
@@ -122,8 +122,7 @@ class Loop:
             for _ in range(round(first * _WINDOW_GROWTH**window)):
                 if self._may_warm(limit):
                     chains.sweep(warming=True)
-            enough = window + 1 >= _LEAST_WINDOWS * self.history.share
-            if chains.adapt() and enough or not self._may_warm(limit):
+            if chains.adapt() or not self._may_warm(limit):
                 return
 
     def _may_warm(self, limit: float) -> bool:

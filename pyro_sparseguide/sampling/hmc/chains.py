@@ -128,8 +128,6 @@ class Chains:
         """Learn from the sweeps since the last call. Returns whether little had to change."""
         change = self.dynamics.mass.learn()
         self.state, self.log_ratios = self.dynamics.locate(self.state.points), []
-        if change > _SETTLED:
-            self._tuned = min(self._tuned, 2)
         return change < _SETTLED
 
     def _plan(self) -> tuple[np.ndarray, np.ndarray, int]:

@@ -11,7 +11,6 @@ _MOST_STRETCH = 1e4  # along a flat direction the stretch would grow until a ste
 _MOST_COORDINATES = 48  # more directions than this cannot be learned within an approach
 _MOST_GROWTH, _MOST_CUT = 2.0, 8.0  # in one step, whose gradients may mislead
 _GROWING = 1.6  # after growth by this factor, a small step is no sign of arrival
-_AT_LIMIT = 0.99  # of the greatest stretch, which rounding may just miss
 _KEPT_AFTER_REFUSAL = 0.25  # more would repeat the overshoot, and none would have to be relearned
 
 
@@ -37,7 +36,7 @@ class Overrelaxation:
         factor = 1 / np.clip(covered, 1 / _MOST_GROWTH, _MOST_CUT)
         self.matrix = self.matrix + (factor - 1) * np.outer(step, step) / (step @ last)
         self.shrink(1.0)
-        self.growing = factor > _GROWING and self.largest < _AT_LIMIT * _MOST_STRETCH
+        self.growing = factor > _GROWING
 
     def shrink(self, factor: float) -> None:
         values, vectors = np.linalg.eigh(self.matrix)
