@@ -1,21 +1,20 @@
 """The changes of variables, against dense linear algebra and finite differences."""
 
-import warnings
-
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
 from pyro_sparseguide import fit
-from pyro_sparseguide.errors import AccuracyWarning
 from pyro_sparseguide.graph.runtime.lanes import LANES
 from pyro_sparseguide.graph.runtime.simd import transposed
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.results.targets import open_target
 from pyro_sparseguide.sampling.hmc.chains import Chains
 from pyro_sparseguide.sampling.moments.stein import SUMS
+from pyro_sparseguide.sampling.reparam import choice
 from pyro_sparseguide.sampling.reparam.choice import conditional_layers
 from pyro_sparseguide.sampling.reparam.layers import Whitening
 from pyro_sparseguide.sampling.reparam.marginal import Marginals
@@ -23,6 +22,7 @@ from pyro_sparseguide.sampling.reparam.noncentring import Noncentring, whitening
 from pyro_sparseguide.sampling.reparam.skew import Skew, skewing
 from tests.dense import random_factor, to_dense
 from tests.sampling import hierarchies
+from tests.sampling.targets import fitted_target
 
 MODELS = [
     hierarchies.correlated_slopes,
@@ -56,9 +56,7 @@ def assert_consistent(layer, z, rng):
 
 
 def chains_on(model, *args):
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        result = fit(model, args, correct=False)  # data from the prior can give it several modes
-    target = open_target(result._record, 0, with_graph=True)
+    target = fitted_target(model, args)
     draws = target.gaussian.place(target.noise(32))
     with np.errstate(all="ignore"):
         return Chains(target, conditional_layers(target, draws, 1e7), draws, LANES)
@@ -176,3 +174,79 @@ def test_gaussian_latents_are_whitened_exactly_at_any_scale(centred):
     z[:2] = rng.uniform(-5, 1, (2, 1))
     logs = chains.target.density.value(transposed(placed(layer, z)))
     assert np.ptp(logs + (z[2:] ** 2).sum(0) / 2) < 1e-5
+
+
+def layers_of(model, *args, most=1e7):
+    target = fitted_target(model, args, max_steps=60)
+    with np.errstate(all="ignore"):
+        return conditional_layers(target, target.gaussian.place(target.noise(32)), most)
+
+
+def test_scales_that_are_locals_get_a_layer_of_their_own():
+    y = hierarchies.scale_for_each_group()
+    top, bottom = layers_of(hierarchies.scale_for_each_group, y)
+    assert set(range(2, 14)) <= set(top.mapped) and len(bottom.mapped) == y.numel()
+
+
+@pytest.mark.parametrize("size, logarithm", [(2, False), (12, True)])
+def test_a_scale_is_told_by_its_support_or_its_size_where_all_are_linked(size, logarithm):
+    basis, y = torch.randn(20, size), torch.randn(20)
+
+    def model():
+        scale = pyro.sample("scale", (dist.Normal if logarithm else dist.LogNormal)(0.0, 1.0))
+        z = pyro.sample("z", dist.Normal(torch.zeros(size), 1.0).to_event(1))
+        mean = (scale.exp() if logarithm else scale) * (basis @ z)
+        pyro.sample("y", dist.Normal(mean, 1.0).to_event(1), obs=y)
+
+    (layer,) = layers_of(model)
+    assert layer.scales.tolist() == [0] and len(layer.mapped) == size
+
+
+def test_a_block_of_globals_that_is_too_dear_is_left_out_of_the_layer():
+    x, group = torch.randn(400, 40), torch.arange(400) % 200
+
+    def model():
+        scale = pyro.sample("scale", dist.HalfNormal(1.0))
+        beta = pyro.sample("beta", dist.Normal(torch.zeros(40), 1.0).to_event(1))
+        b = pyro.sample("b", dist.Normal(torch.zeros(200), scale).to_event(1))
+        pyro.sample("y", dist.Normal(x @ beta + b[group], 1.0).to_event(1), obs=x[:, 0])
+
+    (whole,), (part,) = layers_of(model), layers_of(model, most=1e5)
+    assert len(whole.mapped) == 240 and len(part.mapped) == 200
+
+
+@pytest.mark.parametrize("failures", [1, 2])
+def test_an_expansion_that_is_not_proper_is_tried_narrower_and_then_concave(failures, monkeypatch):
+    tried, expand = [], choice.expand
+
+    def failing(tape, roles, draws, concave, most):
+        tried.append((draws.std(1).mean(), concave))
+        form = expand(tape, roles, draws, concave, most)
+        return form._replace(weight=form.weight * np.nan) if len(tried) <= failures else form
+
+    monkeypatch.setattr(choice, "expand", failing)
+    assert layers_of(hierarchies.non_centred_counts, hierarchies.non_centred_counts())
+    assert tried[1][0] < tried[0][0] / 5 and tried[-1][1] == (failures == 2)
+
+
+def test_a_spline_from_few_draws_leaves_room_for_a_longer_tail():
+    """The logarithm of a half-normal value, whose tail is exponential."""
+    draws = np.log(stats.halfnorm.ppf(np.arange(0.5, 200) / 200))[None]
+    end = placed(Marginals(np.arange(1), draws), np.array([[-3.0]]))
+    assert end < np.log(stats.halfnorm.ppf(stats.norm.cdf(-3)))
+
+
+def test_a_wild_draw_cannot_overflow_the_widths_of_a_noncentring():
+    y = 0.1 * torch.randn(50)
+
+    def groups():
+        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+        b = pyro.sample("b", dist.Normal(torch.zeros(50), scale).to_event(1))
+        pyro.sample("y", dist.Normal(b, 1.0).to_event(1), obs=y)
+
+    target = fitted_target(groups)
+    draws = target.gaussian.place(target.noise(32))
+    draws[0, 0] -= 10
+    assert (
+        np.abs(placed(whitening_layers(target, draws)[0], np.full((51, LANES), -5.0))).max() < 1e12
+    )

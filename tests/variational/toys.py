@@ -1,11 +1,14 @@
 """A density and a stepper small enough to be driven by hand."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.linalg.pattern import Pattern
+from pyro_sparseguide.structure.colouring import Colouring
 from pyro_sparseguide.variational.objective import Objective
-from pyro_sparseguide.variational.step.curvature import FirstOrder
+from pyro_sparseguide.variational.step.curvature import FirstOrder, SecondOrder
 from pyro_sparseguide.variational.step.stepper import Stepper
 
 
@@ -25,6 +28,26 @@ class Normal:
 
     def value_and_gradient(self, points):
         return self.value(points), self.gradient(points)
+
+
+class Scripted(SecondOrder):
+    """Hessians of one local and one global, which are whatever the test last set."""
+
+    def __init__(self):
+        density = SimpleNamespace(dim=2, work=1000)
+        parts = [("local", 1), ("global", 1)], 2, np.array([False, True]), np.empty(0, int)
+        pattern, self.target = Pattern.identity(2), None
+        super().__init__(Objective(density, *parts, 0), pattern, Colouring(pattern.graph()))
+        self.q = Gaussian.diagonal(np.zeros(2), pattern, 1.0)
+
+    def _precision(self, q, noise):
+        return np.array(self.target, float)
+
+    def towards(self, *target):
+        """The two precisions after one whole step."""
+        self.target = target
+        self.q = self.step(self.q, None, 1.0)
+        return self.q.values**2
 
 
 def gaussian(loc, sd):

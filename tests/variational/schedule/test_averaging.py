@@ -1,11 +1,16 @@
 """The test of convergence, on iterates that are made up."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from pyro_sparseguide.linalg.gaussian import Gaussian
+from pyro_sparseguide.linalg.pattern import Pattern
+from pyro_sparseguide.variational.objective import Objective
 from pyro_sparseguide.variational.schedule.averaging import Averager
+from pyro_sparseguide.variational.step.overrelaxation import Overrelaxation
 from pyro_sparseguide.variational.step.stepper import Iterate
 from tests.variational.toys import Normal, gaussian, stepper_on
 
@@ -49,3 +54,23 @@ def test_a_gap_along_a_flat_direction_counts_for_less(stretch, steps):
 def test_long_windows_are_let_off_heavy_noise():
     """At the first tolerance its standard error would need 700 steps."""
     assert steps_to_converge([6.0, -6.0]) < 400
+
+
+def converges(locals_, jitter, work=1000):
+    """Whether two windows agree, whose locals all differ by ``jitter`` SDs."""
+    density = SimpleNamespace(dim=locals_, work=work)
+    parts = [("x", locals_)], locals_, np.zeros(locals_, bool), np.empty(0, int)
+    objective, pattern = Objective(density, *parts, 0), Pattern.identity(locals_)
+    first, second = (Gaussian.diagonal(np.full(locals_, x), pattern, 1.0) for x in (0.0, jitter))
+    averager = Averager(objective, first, 4, Overrelaxation(pattern.order, objective.globals), 0.1)
+    return [
+        averager.add(q, Iterate(q, 0.0, 0 * q.loc, 0.0), 1) for q in [first] * 4 + [second] * 4
+    ][-1]
+
+
+def test_less_is_asked_of_a_model_whose_draws_are_dear():
+    assert not converges(10, 0.1) and converges(10, 0.1, work=1e7)
+
+
+def test_small_gaps_must_not_add_up_unless_the_locals_are_very_many():
+    assert converges(100, 0.04) and not converges(2000, 0.04) and converges(50_000, 0.04)

@@ -1,5 +1,6 @@
 """Each rule that plans the steps, on a case that goes wrong without it."""
 
+import itertools
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,15 +8,17 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from scipy import stats
 
 from benchmarks import models
 from pyro_sparseguide import fit
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.linalg.pattern import Pattern
+from pyro_sparseguide.structure.colouring import Colouring
 from pyro_sparseguide.variational.objective import Objective
 from pyro_sparseguide.variational.schedule import phases
 from pyro_sparseguide.variational.step.curvature import FirstOrder, SecondOrder
-from pyro_sparseguide.variational.step.stepper import Iterate, Stepper
+from pyro_sparseguide.variational.step.stepper import Iterate, Plan, Stepper
 from tests.sampling.exact import binary, binary_data
 from tests.variational.solving import solve
 from tests.variational.toys import Normal, gaussian, stepper_on
@@ -119,3 +122,109 @@ def test_a_constant_hessian_whose_step_is_refused_is_not_trusted(exact):
         while True:
             approach.send(Iterate(stepper.q, 0.0, np.zeros(1), 0.0))
     assert end.value.value is not exact
+
+
+def approach_steps(iterates, count=1, sound=True):
+    """How many of these ELBOs and gradients an approach takes before it ends."""
+    stepper = stepper_on(Normal(), gaussian(0.0, 1.0))
+    stepper.objective.count = count
+    curvature = SimpleNamespace(pairs=1, exact=False, matches_gradients=lambda *_: sound)
+    approach = phases.approach(stepper, curvature)
+    next(approach)
+    for step, (elbo, gradient) in enumerate(iterates, 1):
+        try:
+            approach.send(Iterate(stepper.q, elbo, np.array([gradient]), 0.0))
+        except StopIteration:
+            return step
+    return np.inf
+
+
+def test_one_small_step_does_not_end_an_approach():
+    assert approach_steps(enumerate([1.0, 0.0, 1.0, 0.0, 0.0])) == 5
+
+
+def test_only_a_tiny_model_may_crawl_below_its_best_and_none_may_slide():
+    crawl, slide = ([(0.0, 1.0)] + [(fall, 1.0)] * 30 for fall in (-0.5, -2.0))
+    assert approach_steps(crawl) == np.inf
+    assert approach_steps(crawl, count=100) == approach_steps(slide) == 6
+
+
+def test_a_wrong_hessian_is_noticed_before_the_approach_is_spent():
+    assert approach_steps(enumerate([1.0] * 60), sound=False) == 16
+
+
+def test_the_globals_wait_for_the_locals_and_then_start_gently():
+    stepper = stepper_on(Normal(), gaussian(0.0, 1.0))
+    stepper.objective.globals, stepper.expect = np.array([False, True]), lambda elbo: None
+    beginning, pulls = phases.begin(stepper, None, False), [9.0, 9.0, 0.0, 0.0]
+    plans = [next(beginning), *(beginning.send(Iterate(None, 0.0, None, 0.0, x)) for x in pulls)]
+    assert [plan.global_rate for plan in plans] == [0, 0, 0, 0.25, 0.5]
+
+
+def test_a_first_order_fit_may_refuse_its_very_first_step(monkeypatch):
+    stepper = stepper_on(Normal(), gaussian(0.0, 1.0))
+    list(phases.begin(stepper, None, True))
+    monkeypatch.setattr(stepper.curvature, "step", lambda *_: gaussian(0.0, 30.0))
+    assert stepper.step(Plan(1.0)).q.sd == pytest.approx(1)
+
+
+def test_a_start_is_narrowed_until_the_density_is_nearly_flat_across_it():
+    objective = stepper_on(Normal(), q := gaussian(0.0, 625.0)).objective
+    assert phases.narrowed(objective, q, objective.noise(32), False).sd == pytest.approx(1)
+
+
+def test_only_an_untrained_start_is_shaken_off_its_symmetry():
+    for trained in False, True:
+        list(phases.begin(stepper := stepper_on(Normal(), gaussian(0.0, 1.0)), None, trained))
+        assert (stepper.q.loc == 0) == trained
+
+
+def test_a_start_is_not_narrowed_for_the_models_own_noise():
+    levels = itertools.count(0.0, 100.0)
+    noisy = stepper_on(Normal(lambda x: next(levels)), q := gaussian(0.0, 1.0)).objective
+    assert phases.narrowed(noisy, q, noisy.noise(4), False).sd > 0.1
+
+
+def settling_of(stepper):
+    """Sends so many like iterates, which never converge. Returns the last plan, or the ending."""
+    settling = phases.settle(stepper, phases.new_averager(stepper), False)
+    next(settling)
+
+    def send(steps, elbo=0.0, change=0.0):
+        try:
+            for _ in range(steps):
+                plan = settling.send(Iterate(stepper.q, elbo, np.ones(stepper.q.dim), change))
+        except StopIteration as end:
+            return end.value
+        return plan
+
+    return send
+
+
+def test_settling_shortens_the_stretch_and_takes_more_draws_if_windows_disagree():
+    stepper = stepper_on(Normal(), gaussian(0.0, 1.0))
+    stepper.stretch.shrink(10)
+    pairs, send = stepper.pairs, settling_of(stepper)
+    assert stepper.stretch.largest == pytest.approx(6)
+    send(20)
+    assert stepper.pairs == 2 * pairs
+
+
+@pytest.mark.parametrize("walls, change", [(4, 0.0), (0, 1.0)])
+def test_hessians_that_miss_walls_or_force_a_low_rate_give_way(walls, change):
+    stepper = stepper_on(Normal(), q := gaussian(0.0, 1.0))
+    stepper.curvature = SecondOrder(stepper.objective, q.pattern, Colouring(q.pattern.graph()))
+    send = settling_of(stepper)
+    assert send(1).rate == 1
+    stepper.walls += walls
+    assert send(30, change=change) is phases.Ending.HESSIANS_WASTED
+
+
+@pytest.mark.parametrize("elbo, rate", [(0.0, 0.5), (-100.0, 0.25)])
+def test_long_columns_whose_iterates_lie_far_below_their_average_slow_down(elbo, rate):
+    density = SimpleNamespace(dim=40, work=1000, value=lambda x: stats.norm.logpdf(x).sum(1))
+    objective = Objective(density, [("x", 40)], 40, np.ones(40, bool), np.empty(0, int), 0)
+    q = Gaussian.diagonal(np.zeros(40), Pattern.dense(40), 1.0)
+    assert (
+        settling_of(Stepper(objective, q, FirstOrder(objective, q.pattern)))(20, elbo).rate == rate
+    )

@@ -1,9 +1,11 @@
 """Each rule that keeps one step safe, on a case that goes wrong without it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from pyro_sparseguide.variational.step.stepper import Plan, Stop
+from pyro_sparseguide.variational.step.stepper import Plan, Stop, line_search
 from tests.variational.toys import Normal, gaussian, stepper_on
 
 
@@ -59,3 +61,39 @@ def test_a_refusal_cuts_the_stretch(monkeypatch):
     monkeypatch.setattr(stepper.curvature, "step", lambda *_: gaussian(0.0, 30.0))
     stepper.step(Plan(1.0))
     assert stepper.stretch.largest == pytest.approx(10)
+
+
+def test_a_newton_step_that_overshoots_is_cut_back_in_few_evaluations():
+    """The Gaussian is far too wide for this density, whose mode is at zero."""
+    values, draws = [], SimpleNamespace()
+    draws.value = lambda shift: values.append(-((1 + shift[0]) ** 2)) or values[-1]
+    length = line_search(draws, -1.0, np.array([-1e6]), 2e6, 1.0)
+    assert 0 < length < 2e-6 and len(values) < 12  # halving would take twenty
+
+
+def test_a_step_that_would_overshoot_still_rises(monkeypatch):
+    steep = Normal(lambda x: -(x**4), lambda x: -4 * x**3)
+    stepper = stepper_on(steep, gaussian(3.0, 0.5))
+    monkeypatch.setattr(stepper.curvature, "step", lambda q, *_: q)
+    stepper.step(Plan(1.0))
+    assert abs(stepper.q.loc) < 3
+
+
+@pytest.mark.parametrize("sd, rate", [(0.5, 1.0), (1.0, 0.1)])
+def test_a_precision_that_jumps_or_is_held_back_cuts_the_stretch(sd, rate, monkeypatch):
+    stepper = stepper_on(Normal(), gaussian(0.0, 1.0))
+    stepper.stretch.shrink(40)
+    stepper.curvature.rate = rate
+    monkeypatch.setattr(stepper.curvature, "step", lambda *_: gaussian(0.0, sd))
+    stepper.step(Plan(1.0))
+    assert stepper.stretch.largest == pytest.approx(10)
+
+
+def test_a_gaussian_whose_tail_meets_a_wall_is_narrowed_and_moved_off_it(monkeypatch):
+    """The density falls steeply past 2, which one pair of draws in twenty reaches."""
+    wall = Normal(lambda x: -500 * (x - 2).clip(0) ** 2, lambda x: -1000 * (x - 2).clip(0))
+    stepper = stepper_on(wall, gaussian(0.0, 1.0))
+    monkeypatch.setattr(stepper.curvature, "step", lambda q, *_: q)
+    noise = np.append(np.linspace(0.1, 1.5, 19), 2.5)[:, None]
+    q = stepper.step(Plan(1.0, (noise, noise))).q
+    assert q.sd < 0.9 and q.loc < -0.1 and stepper.walls == 1
