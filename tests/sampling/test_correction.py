@@ -257,6 +257,8 @@ def test_a_funnel_beside_a_call_to_torch():
         pyro.sample("series", dist.MultivariateNormal(0 * y, variance * covariance), obs=y)
 
     result = fit(model)
-    assert_right(result, exact.exact_few_groups())
+    ess = result.diagnose().table["ess"].min()  # the call makes its draws dear
+    assert ess >= DEAR
+    assert_right(result, exact.exact_few_groups(), ess)
     true = stats.invgamma.ppf(LEVELS, 32, scale=3 + (y @ covariance.inverse() @ y).item() / 2)
-    assert_quantiles(result.summary("variance")[["5%", "50%", "95%"]], true)
+    assert_quantiles(result.summary("variance")[["5%", "50%", "95%"]], true, ess)
