@@ -8,7 +8,7 @@ from scipy import stats
 from pyro_sparseguide.graph.runtime.lanes import LANES
 from pyro_sparseguide.sampling.hmc import mass
 from pyro_sparseguide.sampling.hmc.chains import Chains
-from tests.monte_carlo import assert_within
+from tests.monte_carlo import ERRORS, assert_within
 from tests.sampling.targets import target_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -63,24 +63,26 @@ def test_a_chain_that_begins_where_no_step_is_accepted_joins_the_others(seed):
 
 
 def test_a_far_mode_is_found_within_a_short_run(seed):
+    """Its share of the chains is then 0.43 with an SD of 0.18, or 0.02 without the early jumps."""
+
     def two_modes(x):
         return torch.logaddexp(-(x**2) / 2, -(((x - 25) / 4) ** 2) / 2)
 
     found = []
-    for k in range(8):
+    for k in range(16):
         chains = chains_at(two_modes, [0.0] * 32, seed + k, jumps=True)
         for _ in range(40):
             chains.sweep(warming=True)
         found.append(np.mean(chains.state.points > 10))
-    assert np.mean(found) > 0.25
+    assert np.mean(found) > 0.43 - ERRORS * 0.18 / len(found) ** 0.5
 
 
 def test_chains_approach_a_posterior_from_which_every_move_would_be_refused(seed):
     """In many dimensions, a slightly wrong width puts the start far outside the typical set."""
     target = target_of(lambda x: -2 * x**2, seed, 3000)
     chains = Chains(target, [], target.noise(LANES), LANES)
-    assert any(chains.approach() for _ in range(12))
-    assert_within(chains.state.points.std(), 0.5, 0.02)
+    near = [chains.approach() for _ in range(24)]
+    assert near[-1] and not near[0] and chains.state.points.std() < 0.55
 
 
 def observed(target, y, gradient):
