@@ -23,6 +23,7 @@ from tests.models import (
     mixed_posterior,
     train,
 )
+from tests.monte_carlo import assert_within
 
 
 def test_a_linear_mixed_model_is_exact():
@@ -233,4 +234,4 @@ def test_a_branch_is_never_frozen():
     mean = (2 / np.pi) ** 0.5 * (1 / 12 - 3 / 4)
     for result in guarded, traced:
         found = result.summary().loc["x", ["mean", "sd"]]
-        np.testing.assert_allclose(found, [mean, (7 / 9 - mean**2) ** 0.5], atol=0.08)
+        assert_within(found.to_list(), [mean, (7 / 9 - mean**2) ** 0.5], 0.022)

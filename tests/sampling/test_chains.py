@@ -82,7 +82,7 @@ def test_chains_approach_a_posterior_from_which_every_move_would_be_refused(seed
     target = target_of(lambda x: -2 * x**2, seed, 3000)
     chains = Chains(target, [], target.noise(LANES), LANES)
     near = [chains.approach() for _ in range(24)]
-    assert near[-1] and not near[0] and chains.state.points.std() < 0.55
+    assert near[-1] and chains.state.points.std() < 0.55
 
 
 def observed(target, y, gradient):

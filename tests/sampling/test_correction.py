@@ -17,6 +17,7 @@ from pyro_sparseguide.errors import AccuracyWarning, StructureWarning
 from pyro_sparseguide.sampling.driver.goal import Bar
 from pyro_sparseguide.sampling.hmc.chains import Chains
 from tests.models import assert_posterior, mixed, mixed_data, mixed_posterior
+from tests.monte_carlo import assert_within
 from tests.sampling import exact
 from tests.sampling.exact import (
     DEAR,
@@ -47,11 +48,15 @@ def test_a_funnel_and_all_that_describes_it():
     mean = (weights * centre).sum()
     variance = (weights * ((centre - mean) ** 2 + pull * NOISE[3] ** 2)).sum()
     row = result.summary("b").iloc[3]
-    assert (row["mean"], row["sd"]) == pytest.approx((mean, variance**0.5), abs=0.35)
-    with_scale = (weights * (centre - mean) * truth.scale).sum()
-    assert result.covariance("scale", "b")[3].item() == pytest.approx(with_scale, rel=0.25)
-    predicted = result.predict(num_samples=4000)["y"][:, 3]
-    assert predicted.var().item() == pytest.approx(variance + NOISE[3] ** 2, rel=0.1)
+    assert_within([row["mean"], row["sd"]], [mean, variance**0.5], (variance / exact.CHEAP) ** 0.5)
+    scale = truth.scale - (weights * truth.scale).sum()
+    with_scale = (weights * (centre - mean) * scale).sum()
+    square = (weights * ((centre - mean) ** 2 + pull * NOISE[3] ** 2) * scale**2).sum()
+    assert_within(result.covariance("scale", "b")[3], with_scale, (square / exact.CHEAP) ** 0.5)
+    predicted, total = result.predict(num_samples=4000)["y"][:, 3], variance + NOISE[3] ** 2
+    assert_within(
+        predicted.var(), total, (2 * total**2 / 4000 + 2 * variance**2 / exact.CHEAP) ** 0.5
+    )
     gaussian, corrected = plots.marginals(result, sites="scale").axes[0].lines
     assert corrected.get_xdata().min() < true[0] < gaussian.get_xdata().min()
 

@@ -11,10 +11,10 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from torch.testing import assert_close
 
 from pyro_sparseguide import fit
 from pyro_sparseguide.errors import AccuracyWarning, SparseGuideWarning
+from tests.monte_carlo import assert_mean
 from tests.training.beside import centre_and_sd, ours, pyros, run
 
 Y = 2 + (7 * torch.arange(60, dtype=torch.float64)).sin()
@@ -205,7 +205,7 @@ def test_any_argument(kind):
             svi.step(make(), Y + noise * torch.randn(60))
         assert_exact(svi.guide)
     result = fit(model, (make(), Y), seed=0)
-    assert_close(result.predict((make(), None))["y"].mean().item(), EXACT[0], atol=0.03, rtol=0)
+    assert_mean(result.predict((make(), None))["y"].mean(1), EXACT[0])
 
 
 def counting(y):

@@ -14,6 +14,8 @@ from torch.testing import assert_close
 
 from pyro_sparseguide import AutoSparseGaussian, fit, load
 from pyro_sparseguide.errors import SparseGuideWarning
+from tests.monte_carlo import assert_within
+from tests.sampling.exact import CHEAP
 from tests.training.beside import ours, run
 
 X = torch.linspace(-2, 2, 30, dtype=torch.float64)[:, None]
@@ -103,7 +105,7 @@ def test_fit_keeps_a_network_that_the_users_loop_trained(way, tmp_path):
         assert_close(curve(net), trained, atol=0, rtol=0)
     precision = 30 / pyro.param("noise").item() ** 2
     expected = (Y - trained).mean().item() * precision / (precision + 0.01)
-    assert result.summary().loc["level", "mean"] == pytest.approx(expected, abs=0.02)
+    assert_within(result.summary().loc["level", "mean"], expected, (precision * CHEAP) ** -0.5)
     if way != "pickled":
         assert_close(Predictive(model, guide=guide, num_samples=1)(None)["f"].flatten(), trained)
     result.save(tmp_path / "a.fit")

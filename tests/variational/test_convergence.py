@@ -130,7 +130,9 @@ def test_a_symmetric_start_leaves_its_saddle_point():
 
     with pytest.warns(AccuracyWarning, match="another mode.*'w'"):
         w = fit(model).guide.median()["w"]
-    assert_close(w * w[0].sign(), loadings, atol=0.25, rtol=0)
+    values, vectors = torch.linalg.eigh(y.T @ y / len(y))
+    best = vectors[:, -1] * (values[-1] - 0.5**2).sqrt()  # Tipping and Bishop's estimate
+    assert_close(w * w[0].sign(), best * best[0].sign(), atol=0.1, rtol=0)  # a posterior SD
 
 
 def test_a_variance_near_zero_and_sparse_groups():

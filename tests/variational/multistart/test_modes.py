@@ -76,7 +76,8 @@ def test_a_relabelled_mixture_is_no_doubt():
             pyro.sample("y", dist.MixtureSameFamily(weights, dist.Normal(means, sds)), obs=y)
 
     outcome, modes, _ = explore(model)
-    np.testing.assert_allclose(np.sort(outcome.gaussian.loc[1:3]), [0, 5], atol=0.3)
+    means = [y[:40].mean(), y[40:].mean()]  # the posterior SDs are 0.08 and 0.11
+    np.testing.assert_allclose(np.sort(outcome.gaussian.loc[1:3]), means, atol=0.1)
     assert modes.relabellings == 2 and not modes.rivals and not len(modes.unlisted)
 
 
