@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from torch.distributions import constraints
 
 from pyro_sparseguide.linalg.gaussian import Gaussian
@@ -73,9 +74,9 @@ def script(monkeypatch):
     return apply
 
 
-def run(target, ess=0):
+def run(target, ess=0, sweeps=32):
     found = loop.Loop(
-        target, Goal(CHAINS, (Bar(ess),), Bar(0), 0, 32, 1e10, np.inf, False), quietly
+        target, Goal(CHAINS, (Bar(ess),), Bar(0), 0, sweeps, 1e10, np.inf, False), quietly
     )
     found.run()
     return found
@@ -127,6 +128,15 @@ def test_a_gaussian_is_not_called_exact_from_its_own_draws_alone(seed):
     for log_density, exact in (normal, True), (lambda x: normal(x) - normal((x - 6).relu()), False):
         correction.correct(target := target_of(log_density, seed), quietly)
         assert (target.gradients == 0) == exact
+
+
+@pytest.mark.parametrize("sd, stands", [(1.0, True), (1.4, False)])
+def test_draws_that_are_like_the_gaussian_by_chance_do_not_let_it_stand(sd, stands, script, seed):
+    """The draws are evenly spread over the Gaussian, and only its scores show the true width."""
+    even = iter(stats.norm.ppf(np.random.default_rng(seed).permutation(4096) / 4096 + 1 / 8192))
+    script(draw=lambda chains: np.fromiter(even, float, CHAINS)[None])
+    found = run(target_of(lambda x: normal(x / sd) - 0.1 * x.cos(), seed), sweeps=500)
+    assert correction._gaussian_stands(found, found.history.draws()) == stands
 
 
 def test_a_hopeless_bridge_is_not_begun():

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from ...linalg.triangular import multiply
 from ...progress import Report, interruptible
 from ..diagnostics.evidence import estimate_evidence
+from ..diagnostics.mismatch import measure_mismatch
 from ..diagnostics.mixing import LEVELS, SDS_IN_INTERVAL
 from ..target import Target
 from ..weighted import WeightedDraws
@@ -31,6 +32,7 @@ _BUDGET_GRADIENTS, _SMALL_BUDGET = 60_000, 6e10
 _EVIDENCE_WORK = (8e7, 4e8)  # the least and the most that it is allowed
 #: The Gaussian stands if it is within three errors of the draws, and also within these.
 _SAME_SHIFT, _SAME_WIDTH = 0.1, 0.07
+_SCORED_DRAWS = 256  # put the error of a width that a score predicts at about 0.02
 
 
 class Corrected(NamedTuple):
@@ -106,4 +108,8 @@ def _gaussian_stands(loop: Loop, draws: WeightedDraws) -> bool:
     first, second, third = ((x * white).mean(0) for x in (1, white, white * white))
     moments = np.abs([first, (second - 1) / 2, (third - 3 * first) / 4])
     apart = (moments > 3.5 / found.ess.min() ** 0.5).any(0)
-    return bool(target.ranks.sum(apart.sum()) <= 0.01 * target.size)
+    if target.ranks.sum(apart.sum()) > 0.01 * target.size:
+        return False
+    # One run in fifty is as narrow by chance as a Gaussian that lacks an eighth of the width.
+    scores = measure_mismatch(target, _SCORED_DRAWS).scores[target.watched]
+    return bool((1 - scores**2 > (1 - _SAME_WIDTH) ** 2).all())
