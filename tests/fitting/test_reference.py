@@ -31,13 +31,13 @@ def width_error(draws, ess):
     return np.ravel(np.hypot(*errors) / (ends[1] - ends[0]))
 
 
-def assert_near(name, draws, ess):
+def assert_near(name, draws, ess, local_shift):
     """:param ess: by global site. Of the many locals, all but a hundredth must be near."""
     shifts, widths = shift_and_width(quantiles_of(draws), reference(name))
     assert len(shifts) >= 2
     for site in shifts.keys() - ({"b"} if name == "gbp" else set()):  # whose reference is rough
         if site in LOCALS:
-            assert np.quantile(abs(shifts[site]), 0.99) < 0.25, site
+            assert np.quantile(abs(shifts[site]), 0.99) < local_shift, site
             assert np.quantile(abs(widths[site] - 1), 0.99) < 0.15, site
         else:
             both = 1 / (1 / ess[site] + 1 / len(draws[site]) + 1 / effective_size(name, site))
@@ -49,7 +49,7 @@ def fit_rightly(name, seed):
     result = fit(*load(name), seed=seed)
     assert result.converged
     assert name in models.STAND_INS or abs(result.elbo - models.BEST_ELBO[name]) < 0.5
-    assert_near(name, result.sample(10_000, seed=0), result.diagnose().table["ess"])
+    assert_near(name, result.sample(10_000, seed=0), result.diagnose().table["ess"], 0.25)
     if name in models.VOLATILITY:
         assert result.log_evidence == pytest.approx(log_evidence(name), abs=0.2)
     return result
@@ -64,7 +64,7 @@ def test_fit_diagnose_and_refine(name, seed):
     doubtful = set(fit(*load(name), seed=seed, correct=False).diagnose().doubtful)
     assert FLAGGED.get(name, set()) <= doubtful and not PASSED.get(name, set()) & doubtful
     draws = result.refine(seed=seed, min_ess=1000).get_samples()
-    assert_near(name, draws, dict.fromkeys(draws, 1000))
+    assert_near(name, draws, dict.fromkeys(draws, 1000), 0.2)
 
 
 @pytest.mark.slow
