@@ -7,11 +7,9 @@ import pytest
 import torch
 from scipy import stats
 
-from pyro_sparseguide import fit
 from pyro_sparseguide.graph.runtime.lanes import LANES
 from pyro_sparseguide.graph.runtime.simd import transposed
 from pyro_sparseguide.linalg.gaussian import Gaussian
-from pyro_sparseguide.results.targets import open_target
 from pyro_sparseguide.sampling.hmc.chains import Chains
 from pyro_sparseguide.sampling.moments.stein import SUMS
 from pyro_sparseguide.sampling.reparam import choice
@@ -111,15 +109,14 @@ def test_noncentring_is_consistent(seed):
     assert_consistent(layer, rng.normal(size=(9, 2 * LANES)), rng)
 
 
+def centred_groups(y):
+    scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
+    b = pyro.sample("b", dist.Normal(torch.zeros(len(y)), scale).to_event(1))
+    pyro.sample("y", dist.Normal(b, 1.0).to_event(1), obs=y)
+
+
 def test_noncentring_finds_how_the_locals_follow_their_scale():
-    y = 1.5 * torch.randn(500)
-
-    def groups():
-        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
-        b = pyro.sample("b", dist.Normal(torch.zeros(500), scale).to_event(1))
-        pyro.sample("y", dist.Normal(b, 1.0).to_event(1), obs=y)
-
-    target = open_target(fit(groups, correct=False)._record, 0)
+    target = fitted_target(centred_groups, (1.5 * torch.randn(500),))
     q = target.gaussian
     layers = whitening_layers(target, q.place(target.noise(32)))
     z = np.zeros((501, LANES))
@@ -237,14 +234,7 @@ def test_a_spline_from_few_draws_leaves_room_for_a_longer_tail():
 
 
 def test_a_wild_draw_cannot_overflow_the_widths_of_a_noncentring():
-    y = 0.1 * torch.randn(50)
-
-    def groups():
-        scale = pyro.sample("scale", dist.LogNormal(0.0, 1.0))
-        b = pyro.sample("b", dist.Normal(torch.zeros(50), scale).to_event(1))
-        pyro.sample("y", dist.Normal(b, 1.0).to_event(1), obs=y)
-
-    target = fitted_target(groups)
+    target = fitted_target(centred_groups, (0.1 * torch.randn(50),))
     draws = target.gaussian.place(target.noise(32))
     draws[0, 0] -= 10
     assert (

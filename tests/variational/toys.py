@@ -30,14 +30,18 @@ class Normal:
         return self.value(points), self.gradient(points)
 
 
+def objective_of(dim, work=1000, dense=False, seed=0, **methods):
+    """One site, whose density has only these methods. ``dense`` marks its globals."""
+    density = SimpleNamespace(dim=dim, work=work, **methods)
+    return Objective(density, [("x", dim)], dim, np.full(dim, dense), np.empty(0, int), seed)
+
+
 class Scripted(SecondOrder):
     """Hessians of one local and one global, which are whatever the test last set."""
 
     def __init__(self):
-        density = SimpleNamespace(dim=2, work=1000)
-        parts = [("local", 1), ("global", 1)], 2, np.array([False, True]), np.empty(0, int)
         pattern, self.target = Pattern.identity(2), None
-        super().__init__(Objective(density, *parts, 0), pattern, Colouring(pattern.graph()))
+        super().__init__(objective_of(2, dense=[False, True]), pattern, Colouring(pattern.graph()))
         self.q = Gaussian.diagonal(np.zeros(2), pattern, 1.0)
 
     def _precision(self, q, noise):

@@ -14,12 +14,12 @@ from ...linalg.gaussian import Gaussian
 from ...linalg.triangular import multiply
 from ..lbfgs import LBFGS, dot
 from ..objective import Objective
+from .local_search import SUMMIT_GAIN
 
 _LARGEST = 12  # coordinates; a larger block's climbs seldom end on a summit
 _STARTS, _SCATTER = 8, 1.5  # as many as one batch holds; in unconstrained units
 _MOST_EXCHANGED = 4  # of a block's coordinates; their six exchanges fill the other starts
 _STEPS, _MEMORY = 25, 4  # most climbs are back at the fit after a few steps
-_SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
 _APART = 4.0  # SDs; a block that ends nearer is on its way back
 
 
@@ -89,7 +89,7 @@ def _climb(held: Objective, q: Gaussian, blocks: np.ndarray, starts: np.ndarray)
     lbfgs, slope, length = LBFGS(len(white), _MEMORY), slope_at(white), np.ones((len(white), 1))
     for _ in range(_STEPS):
         direction = lbfgs.direction(slope)
-        going = (dot(direction, slope) > _SUMMIT_GAIN) | (dot(slope, slope) > 1)
+        going = (dot(direction, slope) > SUMMIT_GAIN) | (dot(slope, slope) > 1)
         if not (going & (dot(white, white) > _APART**2)).any():
             break
         step = np.where(going, length * direction, 0)

@@ -14,7 +14,7 @@ _BATCH = 8  # points in a step of the climbs, which cost little more than one
 _WORK_PER_COORDINATE, _OVERHEAD = 20, 3e4  # what a step costs beside its gradients
 _MEMORY = 8  # steps; a climb takes too few to gain from more
 _LONGEST_LOG_STEP = 1.0  # a longer one hops over the modes that are being looked for
-_SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
+SUMMIT_GAIN = 0.02  # nats still promised; a climb with more to go is not yet at a mode
 _EASY_CLIMB = 20  # steps; where climbs wind for longer, a whole batch can miss the best mode
 _VERY_FEW = 16  # coordinates; in more, a long climb is no sign of anything
 _ROUGH_SCAN, _FINE_SCAN = 32, 512  # points along a coordinate, among whose peaks no climb passes
@@ -156,7 +156,7 @@ class LocalSearch:
             self.is_rugged |= step == _EASY_CLIMB and q.dim <= _VERY_FEW
             direction = lbfgs.direction(slope)
             promise, move = dot(direction, slope), q.place(direction) - q.loc
-            arrived = (promise[:, 0] < _SUMMIT_GAIN) & (dot(slope, slope)[:, 0] < 1)
+            arrived = (promise[:, 0] < SUMMIT_GAIN) & (dot(slope, slope)[:, 0] < 1)
             if (arrived | (np.abs(white).max(1) < _NEAR) | ~np.isfinite(promise[:, 0])).all():
                 break
             reach = np.abs(move[:, logarithms]).max(1, initial=0, keepdims=True)

@@ -1,18 +1,16 @@
 """The test of convergence, on iterates that are made up."""
 
 import itertools
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.linalg.pattern import Pattern
-from pyro_sparseguide.variational.objective import Objective
 from pyro_sparseguide.variational.schedule.averaging import Averager
 from pyro_sparseguide.variational.step.overrelaxation import Overrelaxation
 from pyro_sparseguide.variational.step.stepper import Iterate
-from tests.variational.toys import Normal, gaussian, stepper_on
+from tests.variational.toys import Normal, gaussian, objective_of, stepper_on
 
 
 def steps_to_converge(gradients, drift=0.0, pairs=1, stretch=1, is_global=True):
@@ -58,9 +56,7 @@ def test_long_windows_are_let_off_heavy_noise():
 
 def converges(locals_, jitter, work=1000):
     """Whether two windows agree, whose locals all differ by ``jitter`` SDs."""
-    density = SimpleNamespace(dim=locals_, work=work)
-    parts = [("x", locals_)], locals_, np.zeros(locals_, bool), np.empty(0, int)
-    objective, pattern = Objective(density, *parts, 0), Pattern.identity(locals_)
+    objective, pattern = objective_of(locals_, work), Pattern.identity(locals_)
     first, second = (Gaussian.diagonal(np.full(locals_, x), pattern, 1.0) for x in (0.0, jitter))
     averager = Averager(objective, first, 4, Overrelaxation(pattern.order, objective.globals), 0.1)
     return [

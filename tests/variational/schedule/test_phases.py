@@ -15,13 +15,12 @@ from pyro_sparseguide import fit
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.linalg.pattern import Pattern
 from pyro_sparseguide.structure.colouring import Colouring
-from pyro_sparseguide.variational.objective import Objective
 from pyro_sparseguide.variational.schedule import phases
 from pyro_sparseguide.variational.step.curvature import FirstOrder, SecondOrder
 from pyro_sparseguide.variational.step.stepper import Iterate, Plan, Stepper
 from tests.sampling.exact import binary, binary_data
 from tests.variational.solving import solve
-from tests.variational.toys import Normal, gaussian, stepper_on
+from tests.variational.toys import Normal, gaussian, objective_of, stepper_on
 
 
 @pytest.fixture(autouse=True)
@@ -33,11 +32,8 @@ def one_start(monkeypatch):
 
 def test_many_locals_are_settled_with_more_draws_however_dear():
     """One pair biases a scale by about its SD at this size."""
-    density = Normal()
-    density.dim, density.work = 100_000, 10**7
-    start = Gaussian.diagonal(np.zeros(density.dim), Pattern.identity(density.dim), 1.0)
-    parts = [("x", density.dim)], density.dim, np.zeros(density.dim, bool), np.empty(0, int)
-    objective = Objective(density, *parts, 0)
+    objective = objective_of(100_000, 10**7)
+    start = Gaussian.diagonal(np.zeros(objective.dim), Pattern.identity(objective.dim), 1.0)
     stepper = Stepper(objective, start, FirstOrder(objective, start.pattern))
     assert stepper.pairs == 1
     next(phases.settle(stepper, phases.new_averager(stepper), False))
@@ -222,8 +218,7 @@ def test_hessians_that_miss_walls_or_force_a_low_rate_give_way(walls, change):
 
 @pytest.mark.parametrize("elbo, rate", [(0.0, 0.5), (-100.0, 0.25)])
 def test_long_columns_whose_iterates_lie_far_below_their_average_slow_down(elbo, rate):
-    density = SimpleNamespace(dim=40, work=1000, value=lambda x: stats.norm.logpdf(x).sum(1))
-    objective = Objective(density, [("x", 40)], 40, np.ones(40, bool), np.empty(0, int), 0)
+    objective = objective_of(40, dense=True, value=lambda x: stats.norm.logpdf(x).sum(1))
     q = Gaussian.diagonal(np.zeros(40), Pattern.dense(40), 1.0)
     assert (
         settling_of(Stepper(objective, q, FirstOrder(objective, q.pattern)))(20, elbo).rate == rate

@@ -1,22 +1,14 @@
 """Each rule by which the precision moves, on Hessians and gradients that are made up."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 from pyro_sparseguide.linalg.gaussian import Gaussian
 from pyro_sparseguide.linalg.pattern import Pattern
 from pyro_sparseguide.structure.colouring import Colouring
-from pyro_sparseguide.variational.objective import Objective
 from pyro_sparseguide.variational.step.curvature import FirstOrder, SecondOrder
 from pyro_sparseguide.variational.step.truncated import TruncatedSecondOrder
-from tests.variational.toys import Normal, Scripted, gaussian, stepper_on
-
-
-def objective_of(dim, work=1000, **methods):
-    density = SimpleNamespace(dim=dim, work=work, **methods)
-    return Objective(density, [("x", dim)], dim, np.zeros(dim, bool), np.empty(0, int), 0)
+from tests.variational.toys import Normal, Scripted, gaussian, objective_of, stepper_on
 
 
 def test_a_local_loses_at_most_half_of_its_precision_in_a_step():
