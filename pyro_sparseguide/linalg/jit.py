@@ -35,7 +35,7 @@ class _Notice(event.Listener):
         if not self.given and module.partition(".")[0] == _PACKAGE:
             self.given = True
             logging.getLogger(_PACKAGE).warning(
-                "pyro_sparseguide is compiling its kernels, which takes up to ten seconds. "
+                "pyro_sparseguide is compiling its kernels, which takes about ten seconds. "
                 "They are cached on disk, so this happens once after installing."
             )
 
