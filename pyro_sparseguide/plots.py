@@ -14,7 +14,7 @@ try:
     from matplotlib.patches import Patch
 except ImportError as error:
     raise ImportError("The plots need matplotlib. Install it: pip install matplotlib") from error
-from scipy.signal import savgol_filter
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from .model.layout import Site
@@ -38,6 +38,7 @@ _MOST_PANELS, _MOST_TICKS = 48, 40  # more cannot be read
 _PIXELS = 300  # across a figure; finer entries of a pattern or steps of a trace are merged
 _POINTS, _POINTS_IF_SIMULATED = 120, 25  # of a curve; gaps between simulated quantiles are noisy
 _REACH = 3.0  # SDs on either side
+_BANDWIDTH = 0.3  # SDs over which the gaps between a sample's quantiles are averaged
 
 
 def pattern(source: Any) -> Figure:
@@ -185,10 +186,12 @@ def _density(source: Approximation, site: Site, count: int) -> tuple[np.ndarray,
     """Points and densities, from the gaps between quantiles, with a column for each element."""
     levels = ndtr(np.linspace(-_REACH, _REACH, count))
     x = source.quantiles(site, levels)
-    if isinstance(source, CorrectedApproximation):  # a sample's gaps are noisy
-        x = np.where(x[0] < x[-1], savgol_filter(x, count // 3 | 1, 3, axis=0), x)
+    masses, gaps = np.diff(levels)[:, None], np.diff(x, axis=0)
+    if isinstance(source, CorrectedApproximation):  # positive weights keep the density positive
+        width = _BANDWIDTH * count / (2 * _REACH)
+        masses, gaps = (gaussian_filter1d(part, width, axis=0) for part in (masses, gaps))
     with np.errstate(divide="ignore"):
-        return (x[1:] + x[:-1]) / 2, np.diff(levels)[:, None] / np.diff(x, axis=0)
+        return (x[1:] + x[:-1]) / 2, masses / gaps
 
 
 def _is_doubtful(cv: CrossValidation) -> np.ndarray:

@@ -106,6 +106,24 @@ def test_plots_show_the_fit():
     matplotlib.pyplot.close("all")
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_corrected_density_is_positive_and_has_no_false_peak(seed):
+    laws = {"a": dist.Gamma(3.0, 1.0), "b": dist.Beta(2.0, 5.0), "c": dist.LogNormal(0.0, 0.5)}
+
+    def model():
+        for name, law in laws.items():
+            pyro.sample(name, law.expand([4]).to_event(1))
+
+    panels = plots.marginals(fit(model, seed=seed), sites=list(laws)).axes
+    assert len(panels) == 12
+    for axes in panels:
+        x, density = axes.lines[1].get_data()
+        peak = laws[axes.get_title()[0]].log_prob(torch.as_tensor(x)).exp().max().item()
+        assert (np.diff(x) >= 0).all() and (density > 0).all()
+        assert peak / 2 < density.max() < 2 * peak
+    matplotlib.pyplot.close("all")
+
+
 def test_a_covariance_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr("pyro_sparseguide.model.marginals._MOST_COVARIANCES", 35)
     result = fit(glmm, glmm_data(6))
