@@ -3,6 +3,7 @@
 Run it with:  torchrun --nproc-per-node 2 examples/distributed.py
 """
 
+import time
 from datetime import timedelta
 
 import pyro
@@ -38,6 +39,7 @@ def main() -> None:
     result = fit(model, load(rank), shared=["beta", "scale"], seed=0)
     if rank == 0:
         print(result)
+    time.sleep(0.1)  # older torch can hang below while gloo still holds the last message
     torch.distributed.destroy_process_group()
 
 

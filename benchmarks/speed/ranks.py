@@ -34,6 +34,7 @@ def work(rank: int, store: str, sizes: list[int], seeds: int) -> None:
         tabulate("Two ranks", rows)
     else:
         list(rows)  # takes its part, and prints nothing
+    time.sleep(0.1)  # older torch can hang below while gloo still holds the last message
     distributed.destroy_process_group()
 
 
